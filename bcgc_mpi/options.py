@@ -1,0 +1,177 @@
+"""The options, defined once for `connect` and for the commands' flags."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+import typing
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from bcgc_mpi.errors import InputError
+
+PAPER_STRAGGLERS = "shifted-exp:mu=1e-3,t0=100"
+
+
+def option(
+    default: Any,
+    help: str,
+    *,
+    choices: Sequence[str] | Callable[[], Sequence[str]] = (),
+    least: float | None = None,
+    positive: bool = False,
+    metavar: str | None = None,
+) -> Any:
+    """A dataclass field that carries its help text and its valid values."""
+    rules = {"choices": choices, "least": least, "positive": positive}
+    return dataclasses.field(default=default, metadata={"help": help, "metavar": metavar, **rules})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def choices_of(field: dataclasses.Field[Any]) -> Sequence[str]:
+    choices = field.metadata["choices"]
+    return choices() if callable(choices) else choices
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def types_of(options: type) -> dict[str, type]:
+    """Each field's type, without its `| None`."""
+    hints = typing.get_type_hints(options)
+    return {name: (typing.get_args(hint) or (hint,))[0] for name, hint in hints.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checked:
+    """Options that check their own types and ranges."""
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> Self:
+        known = types_of(cls)
+        for name in values:
+            if name not in known:
+                hint = suggestion(name, known) or f" The options are {', '.join(known)}."
+                raise InputError(f"There is no option {name!r}.{hint}")
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        types = types_of(type(self))
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                value = _converted(field.name, value, types[field.name])
+                _check_range(field, value)
+                object.__setattr__(self, field.name, value)
+
+
+def _converted(name: str, value: Any, kind: type) -> Any:
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    accepted, words = {
+        bool: (bool, "true or false"),
+        int: (numbers.Integral, "a whole number"),
+        float: (numbers.Real, "a number"),
+        str: (str, "text"),
+    }[kind]
+    if not isinstance(value, accepted) or isinstance(value, bool) != (kind is bool):
+        raise InputError(f"{flag(name)} must be {words}, not {value!r}.")
+    return kind(value)
+
+
+def _check_range(field: dataclasses.Field[Any], value: Any) -> None:
+    name, least, choices = flag(field.name), field.metadata["least"], choices_of(field)
+    if choices and value not in choices:
+        raise InputError(f"{name} {value} is unknown. Choose from {', '.join(choices)}.")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value}.")
+    if isinstance(value, int) and value >= 2**63:
+        raise InputError(f"{name} must be below 2^63, not {value}.")
+    if least is not None and value < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+    if field.metadata["positive"] and value <= 0:
+        raise InputError(f"{name} must be above 0, not {value}.")
+
+
+def _schemes() -> Sequence[str]:
+    from bcgc_mpi.planning.schemes import SCHEMES  # Loads SciPy, which workers do without.
+
+    return [*SCHEMES, "auto"]
+
+
+def _codes() -> Sequence[str]:
+    from bcgc_mpi.coding import CODES
+
+    return list(CODES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanOptions(Checked):
+    """What decides a plan."""
+
+    scheme: str = option("optimal", "how the block sizes are chosen", choices=_schemes)
+    split: str | None = option(
+        None,
+        "what a block is a share of (default: coordinates; auto chooses)",
+        choices=("coordinates", "samples"),
+    )
+    code: str | None = option(
+        None, "the gradient code (default: cyclic; auto chooses)", choices=_codes
+    )
+    stragglers: str = option(
+        PAPER_STRAGGLERS,
+        "the workers' slowness: shifted-exp:mu=M,t0=T, two-point:fast=F,slow=S,p=P, a "
+        "scipy.stats name such as lognorm:s=0.5, trace:FILE, fit:FILE, or auto to measure it",
+        metavar="MODEL",
+    )
+    min_redundancy: int = option(0, "lost workers to ride out with no pause", least=0)
+    max_redundancy: int | None = option(None, "bounds the data that a worker holds", least=0)
+    max_blocks: int | None = option(None, "bounds the messages per worker and step", least=1)
+    deadline: float | None = option(
+        None, "a step time to meet, in the stragglers' time unit", positive=True
+    )
+    seed: int = option(0, "seeds the draws, the batches and the dropout masks", least=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(PlanOptions):
+    """What decides a run. The defaults are those of `train`."""
+
+    inject: str = option(
+        "paper", "slow the workers down on purpose", choices=("paper", "measured", "off")
+    )
+    pass_seconds: float = option(
+        0.18, "with --inject paper: the median worker's time for one subset", positive=True
+    )
+    slowdown: float = option(
+        40.0, "with --inject measured: the median worker's wall time over CPU time", positive=True
+    )
+    plan: str | None = option(None, "run a plan saved by `plan --json`", metavar="FILE")
+    micro_batch: int | None = option(
+        None, "most samples in one forward pass (default: 1024; auto chooses)", least=1
+    )
+    worker_timeout: float | None = option(
+        None,
+        "seconds until a silent worker is left out (default: adapts to the step time)",
+        positive=True,
+    )
+    device: str | None = option(
+        None, "where workers compute; cuda picks a GPU by local rank (default: where the model is)"
+    )
+    verify: bool = option(False, "check each gradient against plain autograd")
+    out: str | None = option(None, "the run folder", metavar="DIR")
+    overwrite: bool = option(False, "replace the run that --out holds")
+    resume: bool = option(False, "carry on with the run that --out holds")
+    tensorboard: bool = option(False, "also write TensorBoard events to the run folder")
+
+
+CONNECT_DEFAULTS = {"scheme": "auto", "stragglers": "auto", "inject": "off"}
