@@ -1,0 +1,169 @@
+"""A plan: plain, frozen data that says which blocks there are."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bcgc_mpi.coding import CODES, Code
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.files import read_json, write_json
+
+FORMAT_VERSION = 1
+MOST_WORKERS = 10_000
+MOST_PARAMETERS = 10**15
+
+
+@dataclass(frozen=True)
+class Block:
+    """`size` coordinates, or that share of the batch, decoded despite `redundancy` stragglers."""
+
+    redundancy: int
+    size: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Blocks of rising redundancy whose sizes sum to `parameters`."""
+
+    workers: int
+    parameters: int
+    scheme: str = "custom"
+    split: str = "coordinates"
+    code: str = "cyclic"
+    blocks: tuple[Block, ...]
+    #: Each worker's relative amount of data. Empty for equal amounts.
+    capacities: tuple[float, ...] = ()
+    micro_batch: int | None = None
+    #: Multiplies the step time: the paper's (M/N)·b·L, or 1.
+    scale: float = 1.0
+    expected_runtime: float | None = None
+    deadline: float | None = None
+    completion_probability: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "blocks", tuple(self.blocks))
+        object.__setattr__(self, "capacities", tuple(self.capacities))
+        check_size(self.workers, self.parameters)
+        _require(self.split in ("coordinates", "samples"), f"the split {self.split!r} is unknown")
+        _require(self.code in list(CODES), f"the code {self.code!r} is unknown")
+        _require(isinstance(self.scheme, str), "the scheme must be text")
+        levels = self.levels
+        _require(
+            all(_whole(block.redundancy, 0) and _whole(block.size, 1) for block in self.blocks),
+            "each block needs a whole redundancy, and a whole size above 0",
+        )
+        _require(levels == sorted(set(levels)), "the blocks' redundancies must rise")
+        offered = set(CODES[self.code].levels(self.workers))
+        for level in levels:
+            _require(
+                level in offered,
+                f"the {self.code} code has no redundancy {level} with {self.workers} workers",
+            )
+        total = sum(block.size for block in self.blocks)
+        _require(total == self.parameters, f"its sizes sum to {total}, not {self.parameters}")
+        _require(
+            len(self.capacities) in (0, self.workers)
+            and all(0 < value < math.inf for value in (*self.capacities, self.scale)),
+            "the scale, and a capacity for each worker or none, must be above 0",
+        )
+        _require(self.micro_batch is None or _whole(self.micro_batch, 1), "bad micro_batch")
+
+    @property
+    def levels(self) -> list[int]:
+        return [block.redundancy for block in self.blocks]
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.array([block.size / self.parameters for block in self.blocks])
+
+    @functools.cached_property
+    def _codes(self) -> list[Code]:
+        family = CODES[self.code]
+        return [family.build(self.workers, level, self.capacities) for level in self.levels]
+
+    def __str__(self) -> str:
+        blocks = ", ".join(
+            f"s={level}: {share:.0%}" for level, share in zip(self.levels, self.shares, strict=True)
+        )
+        if len(self.blocks) > 8:
+            blocks = f"{len(self.blocks)} blocks, s={self.levels[0]} to {self.levels[-1]}"
+        extras = ", data sized by speed" if self.capacities else ""
+        extras += f", micro-batches of {self.micro_batch}" if self.micro_batch else ""
+        return (
+            f"{self.scheme} for {self.workers} workers, by {self.split}, {self.code} code "
+            f"({blocks}){extras}"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = dataclasses.asdict(self)
+        given = {name: value for name, value in fields.items() if value not in (None, ())}
+        return {"format_version": FORMAT_VERSION, "expected_runtime": None} | given
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_json(Path(path), self.to_dict())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Plan:
+        record = read_json(Path(path), FORMAT_VERSION)
+        try:
+            fields = {f.name: record[f.name] for f in dataclasses.fields(cls) if f.name in record}
+            fields |= {name: record[name] for name in ("workers", "parameters", "split", "code")}
+            blocks = (Block(block["redundancy"], block["size"]) for block in record["blocks"])
+            fields["blocks"] = tuple(block for block in blocks if block.size != 0)
+            for name in ("scale", "expected_runtime", "deadline", "completion_probability"):
+                if fields.get(name) is not None:
+                    fields[name] = float(fields[name])
+            return cls(**fields)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            fault = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(
+                f"{path} is not a plan ({fault}). Make one with `plan --json`."
+            ) from None
+
+
+def codes_of(plan: Plan) -> list[Code]:
+    """Each block's code."""
+    return plan._codes
+
+
+def spans_held(plan: Plan, worker: int) -> list[tuple[float, float]]:
+    """The stretches of the data, as parts of [0, 1], that this worker computes on."""
+    spans = []
+    for code in codes_of(plan):
+        parts = np.array(code.parts(worker))
+        for run in np.split(parts, np.flatnonzero(np.diff(parts) != 1) + 1):
+            spans.append((float(code.edges[run[0]]), float(code.edges[run[-1] + 1])))
+    merged: list[tuple[float, float]] = []
+    for start, stop in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+        else:
+            merged.append((start, stop))
+    return merged
+
+
+def check_size(workers: int, parameters: int) -> None:
+    sizes = (("workers", workers, MOST_WORKERS), ("parameters", parameters, MOST_PARAMETERS))
+    for name, value, most in sizes:
+        if not _whole(value, 1) or value > most:
+            raise InputError(f"--{name} must be a whole number from 1 to {most}, not {value!r}.")
+
+
+def _whole(value: Any, least: int) -> bool:
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return whole and bool(value >= least)
+
+
+def _require(condition: bool, fault: str) -> None:
+    if not condition:
+        raise InputError(f"The plan is not valid: {fault}.")

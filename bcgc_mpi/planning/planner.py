@@ -1,0 +1,184 @@
+"""From options to a plan: checks the bounds, runs the scheme, rounds and scores."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from bcgc_mpi.coding import CODES
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.options import PlanOptions
+from bcgc_mpi.planning.auto import Family, Search
+from bcgc_mpi.planning.costs import Costs, simulate
+from bcgc_mpi.planning.draws import draw
+from bcgc_mpi.planning.evaluate import completion_probability, expected_runtime, has_finite_mean
+from bcgc_mpi.planning.partition import Shares, snap
+from bcgc_mpi.planning.plan import Plan, check_size
+from bcgc_mpi.planning.problem import Problem
+from bcgc_mpi.planning.schemes import SCHEMES
+from bcgc_mpi.planning.solve import ROUGH, choose_support, solve_shares, spread
+from bcgc_mpi.planning.stragglers import Stragglers, parse_stragglers
+
+_MOST_SEARCHED_BLOCKS = 12
+
+
+def make_plan(
+    workers: int,
+    parameters: int,
+    *,
+    scale: float = 1.0,
+    costs: Costs | None = None,
+    **options: Any,
+) -> Plan:
+    """The plan for N workers and L parameters. `options` are the flags of `bcgc plan`."""
+    model = options.pop("stragglers", PlanOptions.stragglers)
+    checked = PlanOptions.from_mapping(options)
+    stragglers = parse_stragglers(model)
+    return scored(solve(workers, parameters, checked, stragglers, scale, costs), stragglers, costs)
+
+
+def solve(
+    workers: int,
+    parameters: int,
+    options: PlanOptions,
+    stragglers: Stragglers,
+    scale: float = 1.0,
+    costs: Costs | None = None,
+) -> Plan:
+    check_size(workers, parameters)
+    choices = families(workers, options)
+    if options.scheme == "auto" or (options.scheme == "optimal" and costs):
+        finite = functools.partial(has_finite_mean, stragglers, workers)
+        choices = [
+            dataclasses.replace(f, levels=list(filter(finite, f.levels)) or f.levels[-1:])
+            for f in choices
+        ]
+        draws = draw(stragglers, workers, max(40_000 // workers, 200), options.seed)
+        search = Search(
+            draws=dataclasses.replace(draws, times=draws.times * scale),
+            costs=costs or Costs(),
+            parameters=parameters,
+            max_blocks=options.max_blocks,
+        )
+        plan = search.best(choices)
+    else:
+        (family,) = choices
+        deadline = options.deadline and options.deadline / scale
+        levels = tuple(family.levels)
+        problem = Problem(
+            stragglers, workers, parameters, family.code, levels, deadline, options.seed
+        )
+        plan = dataclasses.replace(problem.plan(_bounded(problem, options)), split=family.split)
+    return dataclasses.replace(plan, scheme=options.scheme, scale=scale, deadline=options.deadline)
+
+
+def families(workers: int, options: PlanOptions) -> list[Family]:
+    """The splits, codes and redundancies that the options allow, the usually best first."""
+    if options.scheme == "auto":
+        splits, codes = ["samples", "coordinates"], list(reversed(CODES))
+    else:
+        scheme = SCHEMES[options.scheme]
+        if scheme.needs_deadline and options.deadline is None:
+            raise InputError(f"--scheme {options.scheme} needs --deadline, the step time to meet.")
+        if scheme.split and options.split not in (None, scheme.split):
+            raise InputError(f"{options.scheme} splits by {scheme.split}. Drop --split.")
+        splits, codes = [scheme.split or "coordinates"], ["cyclic"]
+    least = options.min_redundancy
+    most = workers - 1 if options.max_redundancy is None else options.max_redundancy
+    if least >= workers:
+        raise InputError(
+            f"--min-redundancy {least} needs at least {least + 1} workers, and this run has "
+            f"{workers} (mpirun -n {workers + 1})."
+        )
+    if least > most:
+        raise InputError(f"--min-redundancy {least} is above --max-redundancy {most}. Swap them?")
+    found = [
+        Family(split, code, levels)
+        for code in ([options.code] if options.code else codes)
+        for split in ([options.split] if options.split else splits)
+        if (levels := [level for level in CODES[code].levels(workers) if least <= level <= most])
+    ]
+    if not found:
+        offered = ", ".join(map(str, CODES[options.code or codes[0]].levels(workers)))
+        raise InputError(
+            f"With {workers} workers the {options.code} code has no redundancy from {least} to "
+            f"{most}. Widen the bounds to one of {offered}."
+        )
+    return found
+
+
+def _bounded(problem: Problem, options: PlanOptions) -> Shares:
+    scheme = SCHEMES[options.scheme]
+    shares = snap(scheme.solve(problem), problem.levels)
+    most = options.max_blocks
+    if most is None or len(problem.plan(shares).blocks) <= most:
+        return shares
+    if scheme.needs_deadline:
+        support = _support(problem, shares, most, problem.deadline)
+    else:
+        support = _support(problem.with_finite_mean(), shares, most, None)
+    if options.scheme == "tandon-partial":
+        support = [0]  # Its own message says that it needs two blocks.
+    return snap(scheme.solve(problem.restricted(support)), support)
+
+
+def _support(problem: Problem, shares: Shares, most: int, deadline: float | None) -> list[int]:
+    """Which `most` levels to keep."""
+    if most > _MOST_SEARCHED_BLOCKS:  # So many that cutting the work evenly loses next to nothing.
+        work = np.cumsum([shares.get(level, 0.0) for level in problem.levels] * problem.loads)
+        marks = np.geomspace(work[work > 0][0], work[-1], most) * (1 - 1e-9)
+        return sorted({problem.levels[index] for index in np.searchsorted(work, marks)})
+    waits, weights = (part[:4000] for part in problem.sample)
+
+    def cost(support: tuple[int, ...]) -> float:
+        own, loads = waits[:, support], problem.loads[list(support)]
+        found = solve_shares(own, weights, loads, deadline, ROUGH)
+        times = (own[:, found > 0] * np.cumsum(found * loads)[found > 0]).max(axis=1)
+        return float(weights @ (times if deadline is None else 1e-3 + (times > deadline)))
+
+    candidates = spread(len(problem.levels), 50)[::-1]
+    return [problem.levels[index] for index in choose_support(candidates, most, cost, 1e-4)]
+
+
+def scored(plan: Plan, stragglers: Stragglers, costs: Costs | None = None) -> Plan:
+    """The plan with its expected runtime and, if it has a deadline, its completion probability."""
+    chance = None
+    if costs is None:
+        mean = expected_runtime(plan, stragglers)
+        if plan.deadline is not None:
+            chance = completion_probability(plan, stragglers, plan.deadline)
+    else:
+        times, weights = simulated_times(plan, stragglers, costs)
+        finite = has_finite_mean(stragglers, plan.workers, plan.levels[0])
+        mean = float(weights @ times) if finite else math.inf
+        if plan.deadline is not None:
+            chance = float(weights @ (times <= plan.deadline))
+    if plan.deadline is not None:
+        _check_deadline(plan, stragglers, chance or 0.0)
+    return dataclasses.replace(plan, expected_runtime=mean, completion_probability=chance)
+
+
+def simulated_times(
+    plan: Plan, stragglers: Stragglers, costs: Costs | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Step times and their weights, on draws that no solver has seen."""
+    rounds = max(min(50_000, 8_000_000 // (plan.workers * len(plan.blocks))), 20)
+    draws = draw(stragglers, plan.workers, rounds, seed=2**40)
+    free = Costs(backpropagation=False)
+    return simulate(plan, costs or free, draws.times * plan.scale), draws.weights
+
+
+def _check_deadline(plan: Plan, stragglers: Stragglers, chance: float) -> None:
+    assert plan.deadline is not None
+    floor = plan.scale * float(stragglers.isf(np.array(1.0)))
+    optimised = plan.scheme in SCHEMES and SCHEMES[plan.scheme].needs_deadline
+    if plan.deadline < floor or (optimised and chance < 1e-12):
+        raise InputError(
+            f"No plan can meet --deadline {plan.deadline:g}: one subset takes the fastest worker "
+            f"{floor:g} and the median worker {plan.scale * stragglers.median:g}. Raise the "
+            "deadline, which is in the same unit."
+        )

@@ -1,0 +1,1 @@
+"""Tables as spreadsheets save them. Traces and training data are both read through here."""

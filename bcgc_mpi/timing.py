@@ -1,0 +1,35 @@
+"""What a worker measures in a step. Workers send it, and the planner reads it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Timing(NamedTuple):
+    #: 1 if the worker sent all its blocks; 0 if it was cut off.
+    finished: float = 0
+    samples: float = 0
+    passes: float = 0
+    #: Wall and CPU seconds in those passes.
+    seconds: float = 0
+    cpu: float = 0
+    #: From the order's arrival to this report.
+    elapsed: float = 0
+    #: The smallest and the largest pass: samples and seconds.
+    small: float = 0
+    small_seconds: float = 0
+    large: float = 0
+    large_seconds: float = 0
+
+    def with_pass(self, samples: int, seconds: float, cpu: float) -> Timing:
+        timing = self._replace(
+            samples=self.samples + samples,
+            passes=self.passes + 1,
+            seconds=self.seconds + seconds,
+            cpu=self.cpu + cpu,
+        )
+        if samples <= self.small or not self.small:
+            timing = timing._replace(small=samples, small_seconds=seconds)
+        if samples >= self.large:
+            timing = timing._replace(large=samples, large_seconds=seconds)
+        return timing
