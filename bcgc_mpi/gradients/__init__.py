@@ -1,0 +1,1 @@
+"""A model's gradient, block by block, by coordinates or by samples."""

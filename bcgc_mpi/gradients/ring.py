@@ -1,0 +1,85 @@
+"""The data as a ring of positions, whose stretches are the subsets, and batches spread over it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from bcgc_mpi.errors import InputError
+
+MOST_SAMPLES = 2**31
+
+
+class Ring:
+    """A golden-ratio stride scatters neighbours, so sorted data gives mixed subsets."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._stride = max(round(size * (math.sqrt(5) - 1) / 2), 1)
+        while math.gcd(self._stride, size) != 1:
+            self._stride += 1
+        self._inverse = pow(self._stride, -1, size)
+
+    def positions(self, indices: Any) -> np.ndarray:
+        """The positions of a user's batch, rising."""
+        if isinstance(indices, torch.Tensor):
+            indices = indices.cpu()
+        elif isinstance(indices, slice):
+            indices = range(self.size)[indices]
+        elif isinstance(indices, Iterator | set):
+            indices = list(indices)
+        given = np.asarray(indices)
+        if given.size == 0:
+            raise InputError("backward() got an empty batch. Pass indices, or nothing for all.")
+        if given.ndim != 1 or given.dtype.kind not in "iu":
+            raise InputError(
+                "backward() takes a flat list of whole indices into the data set, not "
+                f"{given.dtype} values of shape {given.shape}."
+            )
+        for index in (int(given.min()), int(given.max())):
+            if not -self.size <= index < self.size:
+                raise InputError(f"Index {index} is outside the data set of {self.size} samples.")
+        return np.sort(given.astype(np.int64) * self._stride % self.size)
+
+    def indices(self, positions: np.ndarray) -> np.ndarray:
+        return positions * self._inverse % self.size
+
+
+def marks(fractions: Any, size: int) -> np.ndarray:
+    """Where parts of [0, 1] fall among `size` things."""
+    return np.round(np.asarray(fractions) * size).astype(np.int64)
+
+
+class Epochs:
+    """Shuffled batches that depend on the seed alone, and not on the number of workers."""
+
+    def __init__(self, ring: Ring, seed: int) -> None:
+        self._ring, self._seed = ring, seed
+        #: The epoch that the next batch belongs to, and how many of its samples are used up.
+        self.epoch, self.used = 0, 0
+        self._restored = False
+
+    def restore(self, epoch: int, used: int) -> None:
+        self.epoch, self.used, self._restored = epoch, used, True
+
+    def next_epoch(self, size: int, drop_last: bool) -> Iterator[list[int]]:
+        """Cut the ring into `size` strata. Each batch takes one sample from each."""
+        if self.used and not self._restored:  # The loop left the last epoch early.
+            self.epoch, self.used = self.epoch + 1, 0
+        self._restored = False
+        epoch, total = self.epoch, self._ring.size
+        count = total // size if drop_last else -(-total // size)
+        size = min(size, total)
+        rng = np.random.default_rng([self._seed, epoch, 5])
+        bounds = np.arange(size + 1) * total // size
+        lengths = np.diff(bounds)
+        shuffled = np.argsort(np.repeat(np.arange(size), lengths) + rng.random(total) / 2)
+        order = self._ring.indices((shuffled + rng.integers(total)) % total)
+        for number in range(min(self.used // size, count), count):
+            last = number + 1 == count
+            self.epoch, self.used = (epoch + 1, 0) if last else (epoch, (number + 1) * size)
+            yield order[bounds[:-1][lengths > number] + number].tolist()

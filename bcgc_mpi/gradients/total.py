@@ -1,0 +1,82 @@
+"""The master's sum of decoded blocks, and its way into the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from bcgc_mpi.gradients.layout import Layout, Slot
+
+
+class Total:
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._tally = np.zeros(layout.tally)
+        self._gradient = torch.zeros(layout.size, dtype=layout.dtype)
+
+    def clear(self) -> None:
+        self._tally.fill(0)
+        self._gradient.zero_()
+
+    def add(self, slot: Slot, results: Sequence[tuple[np.ndarray, float]]) -> None:
+        """Add the weighted results. They cancel in their own precision, in the first's buffer."""
+        summed = None
+        for raw, weight in results:
+            tally, gradient = slot.views(raw)
+            with np.errstate(all="ignore"):
+                self._tally[: slot.tally] += weight * tally
+            if summed is None:
+                summed = gradient if weight == 1 else gradient.mul_(weight)
+            else:
+                summed.add_(gradient, alpha=weight)
+        if summed is not None:
+            self._gradient[slot.start : slot.stop].add_(summed)
+
+    @property
+    def loss(self) -> float:
+        with np.errstate(all="ignore"):
+            return float(self._tally[self._layout.loss_at] / self._count)
+
+    @property
+    def _count(self) -> float:
+        return self._tally[self._layout.loss_at + 1]
+
+    def gradient(self) -> torch.Tensor:
+        return self._gradient / self._count
+
+    @torch.no_grad()
+    def apply(self) -> None:
+        """Add to each `.grad` as autograd would, and update the running statistics."""
+        layout, count = self._layout, float(self._count)
+        used = (self._tally[: layout.loss_at] > 0.5).reshape(-1, 2).tolist()
+        for parameter, start, (dense, sparse) in zip(
+            layout.trained, layout.offsets, used, strict=False
+        ):
+            if not (dense or sparse):
+                continue
+            summed = self._gradient[start : start + parameter.numel()].view(parameter.shape)
+            mean = (summed / count).to(parameter.device, parameter.dtype)
+            if not dense:
+                mean = mean.to_sparse(1)
+            elif not parameter.is_contiguous():  # Fused optimizers need the parameter's strides.
+                mean = torch.empty_like(parameter).copy_(mean)
+            if parameter.grad is None:
+                parameter.grad = mean
+            elif parameter.grad.is_sparse and dense:
+                parameter.grad = mean + parameter.grad
+            else:
+                parameter.grad += mean
+        self._update_statistics()
+
+    def _update_statistics(self) -> None:
+        """One update per step: the mean of the micro-batches' own."""
+        start = self._layout.loss_at + 3
+        samples = self._tally[start - 1]
+        for buffer in self._layout.statistics():
+            change = self._tally[start : start + buffer.numel()] / samples
+            start += buffer.numel()
+            if change.any() and np.isfinite(change).all():  # A NaN must not outlive its step.
+                value = buffer.cpu().double() + torch.from_numpy(change).view(buffer.shape)
+                buffer.copy_(value if buffer.is_floating_point() else value.round())

@@ -1,0 +1,1 @@
+"""Master, worker and their messages."""

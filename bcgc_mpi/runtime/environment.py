@@ -1,0 +1,52 @@
+"""What the launcher and the machine say about this process, without starting MPI."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import socket
+from pathlib import Path
+from typing import Any
+
+_LAUNCHERS = {
+    "Open MPI": ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    "MPICH": ("PMI_RANK", "PMI_SIZE"),
+    "Slurm": ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+}
+
+
+def launched() -> tuple[str, int, int]:
+    """The family of the launcher that started this process, its rank, and how many there are."""
+    for name, (rank, size) in _LAUNCHERS.items():
+        if rank in os.environ and size in os.environ:
+            return name, int(os.environ[rank]), int(os.environ[size])
+    return "", 0, 1
+
+
+def survives_kills() -> bool:
+    """Whether Open MPI's mpirun was given `--with-ft ulfm`."""
+    return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
+
+
+def cores() -> list[int]:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def core_count() -> int:
+    """How many cores' worth of time this process may use: a container can have a quota."""
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(len(cores()), math.ceil(int(quota) / int(period)))
+    return len(cores())
+
+
+def machine() -> dict[str, Any]:
+    """Containers on one machine have their own host names, and share the boot id and the cores."""
+    host = identity = socket.gethostname()
+    with contextlib.suppress(OSError):
+        identity = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return {"host": host, "machine": identity, "cores": cores(), "core_count": core_count()}
