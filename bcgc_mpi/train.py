@@ -1,0 +1,53 @@
+"""Train a model with block coordinate gradient coding. Rank 0 is the master.
+
+mpirun -n 21 python -m bcgc_mpi.train                # the paper's setting, on digits
+bcgc train -n 5 --data table.csv --target price --scheme auto --inject off
+bcgc train -n 21 --resume runs/first
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+from bcgc_mpi.flags import run
+from bcgc_mpi.runtime import job as jobs
+from bcgc_mpi.runtime.environment import launched
+from bcgc_mpi.training.settings import read_settings
+from bcgc_mpi.training.signals import Requests, ignore_signals
+
+
+def _check(argv: Sequence[str]) -> None:
+    read_settings(argv, __doc__)
+
+
+def main(argv: Sequence[str]) -> int:
+    _, rank, size = launched()
+    if size == 1 or {"-h", "--help", "--version"} & set(argv):
+        status = run(_check, argv) if rank == 0 else 0
+        if status or rank:
+            return status
+    ignore_signals()
+    job = jobs.start()
+    if not job.is_master:
+        recipe = job.announcement()
+        from bcgc_mpi.training.models import work
+
+        work(recipe)
+        return 0
+
+    def lead(flags: Sequence[str]) -> None:
+        requests = Requests()
+        settings = read_settings(flags, __doc__)
+        from bcgc_mpi.training.loop import train
+
+        train(job, settings, requests)
+
+    if status := run(lead, argv):
+        job.fail(status)
+    return status
+
+
+if __name__ == "__main__":
+    jobs.catch_exceptions()
+    sys.exit(main(sys.argv[1:]))

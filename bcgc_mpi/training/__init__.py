@@ -1,0 +1,1 @@
+"""The library's entry, the training loop, built-in models, data files and the run folder."""

@@ -1,0 +1,88 @@
+"""The run folder: its files, who may write to it, and how it is read back."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.files import log, reading, replacing
+
+FORMAT_VERSION = 1
+LOGS = ("steps.jsonl", "events.jsonl", "timeline.jsonl")
+RESULTS = ("summary.json", "model.safetensors")
+_FILES = ("run.json", "plan.json", "config.toml", "preprocessing.json", *LOGS, *RESULTS)
+_PATTERNS = (*_FILES, "checkpoints/step-*.safetensors*", "tensorboard/events.out.tfevents.*")
+_LONGEST_LINE = 64 << 20
+
+
+def run_files(folder: Path) -> list[Path]:
+    return [path for pattern in _PATTERNS for path in sorted(folder.glob(pattern))]
+
+
+def check_free(folder: Path, overwrite: bool, resume: bool) -> None:
+    if overwrite and resume:
+        raise InputError("--overwrite and --resume contradict each other. Choose one.")
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--out {folder} is a file. Name a folder.")
+    if not (overwrite or resume) and (found := run_files(folder)):
+        raise InputError(
+            f"{folder} already holds a run ({found[0].name}). Name another --out, carry on with "
+            "--resume, or replace it with --overwrite."
+        )
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, overwrite: bool, resume: bool) -> Iterator[None]:
+    """Make the folder this job's own. Files that are not a run's are left alone."""
+    check_free(folder, overwrite, resume)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = os.open(folder / ".lock", os.O_CREAT | os.O_RDWR, 0o666)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Name another --out."
+        ) from None
+    try:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"Another job is writing to {folder}. Wait for it, or name another --out."
+            ) from None
+        except OSError:  # Some cluster file systems have no locks.
+            pass
+        for path in run_files(folder) if overwrite else ():
+            path.unlink()
+        yield
+    finally:
+        os.close(lock)
+
+
+def read_log(path: Path) -> Iterator[dict[str, Any]]:
+    """The records of a .jsonl file. A last line that a crash cut short is passed over."""
+    if not path.exists():
+        return
+    with reading(path), path.open("rb") as file:
+        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), b""), 1):
+            try:
+                record = json.loads(line)
+            except (ValueError, RecursionError):
+                record = None
+            if isinstance(record, dict) and isinstance(record.get("step"), int):
+                yield record
+            elif line.endswith(b"\n") and line.strip():
+                log.warning("%s, line %d is damaged, and is passed over.", path, number)
+
+
+def rewind(folder: Path, step: int) -> None:
+    """Forget what came after `step`, which is about to be done again."""
+    for name in LOGS:
+        with replacing(folder / name) as scratch, scratch.open("w") as file:
+            kept = (record for record in read_log(folder / name) if record["step"] <= step)
+            file.writelines(json.dumps(record) + "\n" for record in kept)

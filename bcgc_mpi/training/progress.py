@@ -1,0 +1,122 @@
+"""What `train` prints: whole lines, since under mpirun the output is a pipe."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+from bcgc_mpi.files import log
+from bcgc_mpi.gradients.randomness import borrowed
+from bcgc_mpi.options import PlanOptions
+from bcgc_mpi.planning.describe import block_table
+from bcgc_mpi.planning.planner import solve
+from bcgc_mpi.runtime.master import Coordinator
+from bcgc_mpi.training.datasets import Data
+from bcgc_mpi.training.master import Master
+from bcgc_mpi.training.models import for_model
+from bcgc_mpi.training.settings import Settings
+
+_MOST_PREDICTED_STEPS = 2000
+
+
+def evaluate(model: nn.Module, data: Data) -> dict[str, float]:
+    if not len(data.test):
+        return {}
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    with torch.no_grad(), borrowed():
+        pairs = [
+            (model(for_model(model, inputs)).reshape(len(inputs), -1).cpu().double(), targets)
+            for inputs, targets in DataLoader(data.test, 512)
+        ]
+    for module, mode in modes.items():
+        module.training = mode
+    outputs, targets = (torch.cat(column) for column in zip(*pairs, strict=True))
+    if "classes" in data.preprocessing:
+        return {"test_accuracy": float((outputs.argmax(1) == targets.reshape(-1)).double().mean())}
+    targets = targets.reshape(outputs.shape).double()
+    errors = (outputs - targets) ** 2
+    scale = torch.tensor(data.preprocessing.get("target_scale", 1.0))
+    return {
+        "test_r2": float(1 - errors.sum() / ((targets - targets.mean(0)) ** 2).sum()),
+        "test_rmse": float((errors * scale**2).mean().sqrt()),
+    }
+
+
+def _scores(metrics: dict[str, Any]) -> str:
+    if "test_accuracy" in metrics:
+        return f"test accuracy {metrics['test_accuracy']:.1%}"
+    if "test_r2" in metrics:
+        return f"test R² {float(metrics['test_r2']):.3f}, RMSE {float(metrics['test_rmse']):.4g}"
+    return "no test part"
+
+
+class Progress:
+    def __init__(self, settings: Settings, data: Data, model: nn.Module, batch: int) -> None:
+        self._settings, self._data, self._model, self._batch = settings, data, model, batch
+        self._shown: tuple[int, float] | None = None
+
+    def begin(self, workers: int, parameters: int) -> None:
+        settings, data = self._settings, self._data
+        classes = data.preprocessing.get("classes")
+        log.info(
+            f"Data: {settings.data}, {len(data.train):,} training and {len(data.test):,} test "
+            f"samples, {f'{len(classes)} classes' if classes else 'regression'}.\n"
+            f"Model: {settings.model}, {parameters:,} parameters; {settings.steps} steps of "
+            f"{self._batch:,} samples."
+        )
+        if settings.inject != "off":
+            log.info(
+                f"Slowdowns are injected on purpose (--inject {settings.inject}, --stragglers "
+                f"{settings.stragglers}). Turn them off with --inject off --scheme auto."
+            )
+        log.info(f"Starting {workers} workers. Each loads PyTorch, which takes a while.")
+
+    def step(self, master: Master, loss: float) -> None:
+        steps, now = self._settings.steps, time.monotonic()
+        if self._shown is None and len(master.plan.blocks) > 1:
+            log.info(block_table(master.plan))
+        since, then = self._shown or (master.step, now)
+        due = master.step % max(steps // 20, 1) == 0 or master.step == steps or now - then > 60
+        if due or self._shown is None:
+            master.log(**(metrics := evaluate(self._model, self._data)))
+            pace = f"  {(now - then) / (master.step - since):.3f} s/step" if self._shown else ""
+            count = f"{master.step:{len(str(steps))}}/{steps}"
+            log.info(f"step {count}  loss {loss:.4f}  {_scores(metrics)}{pace}")
+            self._shown = master.step, time.monotonic()
+
+    def end(self, coordinator: Coordinator, summary: dict[str, Any]) -> None:
+        log.info(f"\nDone after {summary['steps']} steps: {_scores(summary['metrics'])}.")
+        if summary["max_gradient_error"] is not None:
+            log.info(
+                f"Largest gradient error against autograd: {summary['max_gradient_error']:.1e}"
+            )
+        times = {"measured": summary["mean_step_seconds"]}
+        if summary["mean_predicted_seconds"] is not None:
+            times["predicted"] = summary["mean_predicted_seconds"]
+            times |= self._baselines(coordinator, summary["workers"], summary["parameters"])
+        if times["measured"] is not None:
+            log.info("Mean step time" + " (predictions are for the same draws)" * (len(times) > 1))
+            for name, seconds in times.items():
+                log.info(f"  {name:<24}{seconds:8.3f} s")
+        folder = self._settings.folder
+        log.info(f"The run is in {folder}. See it with: python -m bcgc_mpi.report {folder}")
+
+    def _baselines(
+        self, coordinator: Coordinator, workers: int, parameters: int
+    ) -> dict[str, float]:
+        injection, ranks = coordinator.injection, tuple(range(1, workers + 1))
+        steps = range(1, min(coordinator.step, _MOST_PREDICTED_STEPS) + 1)
+        delays = np.array([injection.delays(step, ranks) for step in steps])
+        cpu = coordinator.steering.cpu_per_sample * self._batch / workers
+        times = {}
+        for scheme in ("single-block", "uncoded"):
+            plan = solve(workers, parameters, PlanOptions(scheme=scheme), injection.stragglers)
+            if seconds := injection.predicted(plan, delays, cpu):
+                times[f"predicted, {scheme}"] = seconds
+        return times

@@ -1,0 +1,98 @@
+"""When `train` writes a checkpoint, and what it may resume from."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import torch
+
+from bcgc_mpi.errors import InputError, TrainingError
+from bcgc_mpi.files import log
+from bcgc_mpi.options import flag
+from bcgc_mpi.training import checkpoint
+from bcgc_mpi.training.datasets import Data
+from bcgc_mpi.training.recorder import Recorder
+from bcgc_mpi.training.settings import Settings
+from bcgc_mpi.training.signals import Requests
+
+_FIXED = ("seed", "batch_size", "optimizer", "lr", "weight_decay", "schedule", "test_share")
+
+
+class Saver:
+    recorder: Recorder
+
+    def __init__(self, settings: Settings, data: Data, requests: Requests, **parts: Any) -> None:
+        self._settings, self._requests, self._parts = settings, requests, parts
+        self._folder = settings.folder / "checkpoints"
+        self._run = {name: getattr(settings, name) for name in _FIXED} | {"data": data.digest}
+        #: The master's state after the last whole step. It moves on as soon as the next begins.
+        self.position = {"step": 0, "epoch": 0, "used": 0}
+        self._saved_step, self._due = 0, time.monotonic() + 60
+
+    def resume(self) -> None:
+        saved = checkpoint.newest(self._folder)
+        if saved is None:
+            log.info("%s holds no checkpoint, so training starts at step 1.", self._settings.folder)
+            return
+        if "run" not in saved["parts"]:
+            raise InputError(f"A script of your own wrote {self._folder}. Resume with that script.")
+        for name, value in self._run.items():
+            if (before := saved["parts"]["run"][name]) != value:
+                was = "other data" if name == "data" else f"{flag(name)} {before}, not {value}"
+                raise InputError(
+                    f"The run in {self._settings.folder} was trained with {was}. Resume it as it "
+                    "was, or start another with a new --out."
+                )
+        if saved["step"] > self._settings.steps:
+            raise InputError(f"The run is at step {saved['step']} already. Raise --steps.")
+        checkpoint.restore(saved, self._parts)
+        self.position, self._saved_step = saved["parts"]["master"], saved["step"]
+        log.info("Resuming after step %d.", saved["step"])
+
+    def after_step(self, position: dict[str, int]) -> None:
+        self.position, every = position, self._settings.checkpoint_every
+        step, last = position["step"], self._settings.steps
+        due = time.monotonic() > self._due if every is None else every and step % every == 0
+        if due or step == last:
+            self._save()
+        if step < last:
+            self.heed_signals()
+
+    def heed_signals(self) -> None:
+        if not self._requests.checkpoint:
+            return
+        self._requests.checkpoint = False
+        self._save()
+        step, folder = self.position["step"], self._settings.folder
+        if self._requests.stop:
+            raise TrainingError(
+                f"Stopped by {self._requests.stop} after step {step}. Go on with --resume {folder}"
+            )
+        log.info("Checkpoint after step %d is saved.", step)
+
+    def _save(self) -> None:
+        step, started = self.position["step"], time.monotonic()
+        if step == self._saved_step:
+            return
+        if not all(torch.isfinite(weights).all() for weights in self._parts["model"].parameters()):
+            raise diverged(step, "a weight")
+        try:
+            self.recorder.sync()
+            checkpoint.save_checkpoint(
+                self._folder, step, master=self.position, run=self._run, **self._parts
+            )
+        except OSError as error:
+            raise TrainingError(
+                f"The checkpoint of step {step} could not be written ({error}). Earlier ones are "
+                "whole. Make room, and carry on with --resume."
+            ) from None
+        now = time.monotonic()
+        self._saved_step, self._due = step, now + max(60, 20 * (now - started))
+
+
+def diverged(step: int, what: str) -> TrainingError:
+    return TrainingError(
+        f"Step {step}: {what} is NaN or infinite, so training stops, and nothing is saved over "
+        "the last checkpoint. Lower --lr, or check the data."
+    )
