@@ -150,7 +150,7 @@ class Options(PlanOptions):
         "paper", "slow the workers down on purpose", choices=("paper", "measured", "off")
     )
     pass_seconds: float = option(
-        0.18, "with --inject paper: the median worker's time for one subset", positive=True
+        0.2, "with --inject paper: the median worker's time for one subset", positive=True
     )
     slowdown: float = option(
         40.0, "with --inject measured: the median worker's wall time over CPU time", positive=True

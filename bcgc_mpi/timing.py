@@ -22,14 +22,7 @@ class Timing(NamedTuple):
     large_seconds: float = 0
 
     def with_pass(self, samples: int, seconds: float, cpu: float) -> Timing:
-        timing = self._replace(
-            samples=self.samples + samples,
-            passes=self.passes + 1,
-            seconds=self.seconds + seconds,
-            cpu=self.cpu + cpu,
-        )
-        if samples <= self.small or not self.small:
-            timing = timing._replace(small=samples, small_seconds=seconds)
-        if samples >= self.large:
-            timing = timing._replace(large=samples, large_seconds=seconds)
-        return timing
+        small = (self.small, self.small_seconds) if 0 < self.small < samples else (samples, seconds)
+        large = (self.large, self.large_seconds) if self.large > samples else (samples, seconds)
+        sums = (self.samples + samples, self.passes + 1, self.seconds + seconds, self.cpu + cpu)
+        return Timing(0, *sums, 0, *small, *large)

@@ -7,14 +7,25 @@ bcgc train -n 21 --resume runs/first
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from bcgc_mpi.flags import run
 from bcgc_mpi.runtime import job as jobs
 from bcgc_mpi.runtime.environment import launched
 from bcgc_mpi.training.settings import read_settings
 from bcgc_mpi.training.signals import Requests, ignore_signals
+
+
+@contextlib.contextmanager
+def _importing() -> Iterator[None]:
+    """Collecting garbage among torch's new objects finds none, and costs a fifth of start-up."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()
 
 
 def _check(argv: Sequence[str]) -> None:
@@ -31,7 +42,8 @@ def main(argv: Sequence[str]) -> int:
     job = jobs.start()
     if not job.is_master:
         recipe = job.announcement()
-        from bcgc_mpi.training.models import work
+        with _importing():
+            from bcgc_mpi.training.models import work
 
         work(recipe)
         return 0
@@ -39,7 +51,8 @@ def main(argv: Sequence[str]) -> int:
     def lead(flags: Sequence[str]) -> None:
         requests = Requests()
         settings = read_settings(flags, __doc__)
-        from bcgc_mpi.training.loop import train
+        with _importing():
+            from bcgc_mpi.training.loop import train
 
         train(job, settings, requests)
 

@@ -28,7 +28,9 @@ class Samples(NamedTuple):
         if self.columns is None:
             return Samples(None, [self.items[row] for row in rows.tolist()])
         index = torch.from_numpy(rows)
-        return Samples([c.index_select(0, index.to(c.device)) for c in self.columns], [])
+        return Samples(
+            [c.index_select(0, index) if c.is_cpu else c[index] for c in self.columns], []
+        )
 
     def collated(self, collate: Collate | None) -> Any:
         if self.columns is None:
@@ -116,8 +118,8 @@ class HeldData:
         self._positions = wanted
 
     def take(self, positions: np.ndarray) -> Samples:
-        rows = np.searchsorted(self._positions, positions)
-        if not np.array_equal(self._positions[rows], positions):
+        rows = self._positions.searchsorted(positions)
+        if self._positions[rows].tobytes() != positions.tobytes():
             raise LookupError("A worker was asked for samples that it does not hold.")
         return self._samples.take(rows)
 

@@ -15,7 +15,6 @@ from bcgc_mpi.gradients.task import Task
 
 # Buffers up to this size travel with every step, and their updates come back.
 _MOST_STATISTIC = 2**16
-_ALIGNMENT = 64
 
 
 def _stored_buffers(model: nn.Module) -> Iterator[tuple[str, nn.Module, str]]:
@@ -47,7 +46,7 @@ class Slot:
     tally: int
     start: int
     stop: int
-    dtype: torch.dtype
+    dtype: np.dtype
     #: The tally includes the loss and the statistics, which each sample must enter only once.
     counts: bool
     #: For each tensor in the block: its number, its coordinates, and their place in the block.
@@ -57,9 +56,17 @@ class Slot:
     def nbytes(self) -> int:
         return 8 * self.tally + (self.stop - self.start) * self.dtype.itemsize
 
-    def views(self, raw: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
+    def views(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         head = 8 * self.tally
-        return raw[:head].view(np.float64), torch.from_numpy(raw[head:]).view(self.dtype)
+        return raw[:head].view(np.float64), raw[head:].view(self.dtype)
+
+
+def add_scaled(target: np.ndarray, source: np.ndarray, weight: float) -> None:
+    """In the target's precision. NumPy is quicker to start, and torch needs no scratch array."""
+    if len(target) < 2**14:
+        target += source if weight == 1 else np.multiply(source, weight, dtype=target.dtype)
+    else:
+        torch.from_numpy(target).add_(torch.from_numpy(source), alpha=weight)
 
 
 class Layout:
@@ -79,7 +86,7 @@ class Layout:
         if not self.size:
             raise InputError("The model has no parameter to train. Unfreeze at least one.")
         double = any(tensor.dtype == torch.float64 for tensor in self.trained)
-        self.dtype = torch.float64 if double else torch.float32
+        self.dtype = np.dtype(np.float64 if double else np.float32)
         self._small: list[tuple[nn.Module, str]] = []
         self._large: list[tuple[nn.Module, str]] = []
         for _, module, name in _stored_buffers(model):
@@ -90,7 +97,7 @@ class Layout:
             )
         #: Where the loss's sum lies in a tally.
         self.loss_at = 2 * len(self.trained)
-        self.tally = _aligned(self.loss_at + 3 + sum(b.numel() for b in self.statistics()))
+        self.tally = _aligned(self.loss_at + 3 + sum(b.numel() for b in self.statistics()), 8)
         lengths = (_aligned(tensor.nbytes) for tensor in self.state())
         self._starts = [0, *itertools.accumulate(lengths)]
         self.state_bytes = self._starts[-1]
@@ -130,8 +137,8 @@ class Layout:
                     own, place = slice(low - begin, high - begin), slice(low - first, high - first)
                     pieces.append((number, own, place))
             counts = whole or index == 0
-            tally = self.tally if counts else _aligned(self.loss_at)
-            dtype = torch.float64 if block.wide else self.dtype
+            tally = self.tally if counts else _aligned(self.loss_at, 8)
+            dtype = np.dtype(np.float64) if block.wide else self.dtype
             slots.append(Slot(tally, first, stop, dtype, counts, tuple(pieces)))
             start = stop
         return slots
@@ -153,5 +160,5 @@ def _key(parameters: list[nn.Parameter]) -> list[tuple[object, ...]]:
     return [(id(p), p.requires_grad, p.dtype, p.shape) for p in parameters]
 
 
-def _aligned(length: int) -> int:
-    return -(-length // _ALIGNMENT) * _ALIGNMENT
+def _aligned(length: int, unit: int = 64) -> int:
+    return -(-length // unit) * unit

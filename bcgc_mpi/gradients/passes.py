@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.data import Collate, Samples, moved
-from bcgc_mpi.gradients.layout import Layout, Slot
+from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Objective:
             )
         summed = isinstance(value, tuple | list) and len(value) == 2
         loss, count = value if summed else (value, size)
-        if not isinstance(loss, torch.Tensor) or loss.numel() != 1 or np.prod(np.shape(count)) != 1:
+        if not isinstance(loss, torch.Tensor) or loss.numel() != 1 or not _single(count):
             found = f"shape {list(loss.shape)}" if torch.is_tensor(loss) else type(loss).__name__
             raise InputError(
                 "loss_fn must return the batch's mean loss as a tensor of one element, or "
@@ -48,6 +49,18 @@ class Loss:
     #: Turns `tensor` into a sum over the micro-batch.
     factor: float
     count: float
+
+
+def _single(count: Any) -> bool:
+    return isinstance(count, int | float) or math.prod(np.shape(count)) == 1
+
+
+def _flat(grad: torch.Tensor) -> np.ndarray:
+    if grad.is_sparse:
+        grad = grad.to_dense()
+    if grad.dtype.itemsize < 4:
+        grad = grad.float()
+    return grad.numpy(force=True).reshape(-1)
 
 
 def uses_batch_statistics(model: nn.Module) -> bool:
@@ -116,20 +129,20 @@ class Replica:
         loss = self._objective.forward(samples, size, self._device)
         needed = {number for result, _ in into for number, *_ in result.slot.pieces}
         gradients = self._backward(loss.tensor, sorted(needed))
-        for result, weight in into:
-            for number, own, place in result.slot.pieces:
-                if number in gradients:
-                    flat, sparse = gradients[number]
-                    result.gradient[place].add_(flat[own], alpha=weight * loss.factor)
-                    result.tally[2 * number + sparse] += weight
-            if result.slot.counts:
-                counted = self._counted(loss, size)
-                with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            for result, weight in into:
+                for number, own, place in result.slot.pieces:
+                    if number in gradients:
+                        flat, sparse = gradients[number]
+                        add_scaled(result.gradient[place], flat[own], weight * loss.factor)
+                        result.tally[2 * number + sparse] += weight
+                if result.slot.counts:
+                    counted = self._counted(loss, size)
                     result.tally[layout.loss_at :][: len(counted)] += weight * counted
 
     def _backward(
         self, loss: torch.Tensor, needed: list[int]
-    ) -> dict[int, tuple[torch.Tensor, bool]]:
+    ) -> dict[int, tuple[np.ndarray, bool]]:
         trained = self.layout.trained
         for parameter in trained:
             parameter.grad = None
@@ -138,7 +151,7 @@ class Replica:
             some = [trained[number] for number in needed] if len(needed) < len(trained) else None
             torch.autograd.backward(loss, inputs=some)
         return {
-            number: (grad.to_dense().reshape(-1).cpu(), grad.is_sparse)
+            number: (_flat(grad), grad.is_sparse)
             for number in needed
             if (grad := trained[number].grad) is not None
         }

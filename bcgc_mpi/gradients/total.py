@@ -7,32 +7,31 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from bcgc_mpi.gradients.layout import Layout, Slot
+from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
 
 
 class Total:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._tally = np.zeros(layout.tally)
-        self._gradient = torch.zeros(layout.size, dtype=layout.dtype)
+        self._gradient = np.zeros(layout.size, layout.dtype)
 
     def clear(self) -> None:
         self._tally.fill(0)
-        self._gradient.zero_()
+        self._gradient.fill(0)
 
     def add(self, slot: Slot, results: Sequence[tuple[np.ndarray, float]]) -> None:
         """Add the weighted results. They cancel in their own precision, in the first's buffer."""
-        summed = None
-        for raw, weight in results:
-            tally, gradient = slot.views(raw)
-            with np.errstate(all="ignore"):
-                self._tally[: slot.tally] += weight * tally
-            if summed is None:
-                summed = gradient if weight == 1 else gradient.mul_(weight)
-            else:
-                summed.add_(gradient, alpha=weight)
-        if summed is not None:
-            self._gradient[slot.start : slot.stop].add_(summed)
+        (first, factor), *rest = results
+        with np.errstate(all="ignore"):
+            for own in slot.views(first) if factor != 1 else ():
+                own *= factor
+            tally, gradient = slot.views(first)
+            for raw, weight in rest:
+                for own, other in zip((tally, gradient), slot.views(raw), strict=True):
+                    add_scaled(own, other, weight)
+            self._tally[: slot.tally] += tally
+            self._gradient[slot.start : slot.stop] += gradient
 
     @property
     def loss(self) -> float:
@@ -44,7 +43,7 @@ class Total:
         return self._tally[self._layout.loss_at + 1]
 
     def gradient(self) -> torch.Tensor:
-        return self._gradient / self._count
+        return torch.from_numpy(self._gradient) / self._count
 
     @torch.no_grad()
     def apply(self) -> None:
@@ -56,8 +55,8 @@ class Total:
         ):
             if not (dense or sparse):
                 continue
-            summed = self._gradient[start : start + parameter.numel()].view(parameter.shape)
-            mean = (summed / count).to(parameter.device, parameter.dtype)
+            summed = torch.from_numpy(self._gradient[start : start + parameter.numel()])
+            mean = (summed.view(parameter.shape) / count).to(parameter.device, parameter.dtype)
             if not dense:
                 mean = mean.to_sparse(1)
             elif not parameter.is_contiguous():  # Fused optimizers need the parameter's strides.

@@ -99,18 +99,18 @@ class Job:
             self.wire.tell(rank, Kind.JOB, payloads=[payload])
         deadline = time.monotonic() + _GRACE
         while self.wire.pending and time.monotonic() < deadline:
-            self._put_aside()
+            self.put_aside()
 
     def announcement(self) -> Any:
         """On a worker: what the master announces. If the master ends first, so does this rank."""
         while not (self.wire.later and not self.wire.pending):
-            self._put_aside(only_one=True)
+            self.put_aside(only_one=True)
         note, transfers = self.wire.later.pop(0)
         if note.kind != Kind.JOB:
             raise SystemExit(0)
         return pickle.loads(transfers[0].buffer)
 
-    def _put_aside(self, only_one: bool = False) -> None:
+    def put_aside(self, only_one: bool = False) -> None:
         wire = self.wire
         if only_one and wire.later:  # The notes after it belong to a session.
             wire.progress()

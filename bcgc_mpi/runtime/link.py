@@ -27,7 +27,7 @@ class Link:
     def __init__(self, job: Job) -> None:
         self._job, self._wire = job, job.wire
         self.pool = Pool()
-        self.poll, self.pulse = 0.02, 0.25
+        self.poll, self.pulse, self.quiet_until = 0.02, 0.25, 0.0
         #: Where an order's state is received.
         self.state = np.empty(0, np.uint8)
         #: The master has left the session, or is ending the job.
@@ -55,25 +55,31 @@ class Link:
     def _arrived(self) -> bool:
         return self._duty is not None and all(transfer.done for transfer in self._duty[1])
 
-    def wait(self, ready: Callable[[], bool], droppable: bool = True, until: float = 0.0) -> bool:
+    def wait(self, ready: Callable[[], bool], droppable: bool = True) -> bool:
         """Sleep until `ready()`. False if the master has stopped or dropped the step first."""
         started = time.monotonic()
         while self.listen() or not (droppable or self.stopped):
             if ready():
                 return True
-            now = time.monotonic()
-            longest = max(self.poll, min((now - started) / 200, 0.02))
-            self._wire.nap(min(longest, max(until - now, 0)) if until else longest)
+            self._wire.nap(max(self.poll, min((time.monotonic() - started) / 200, 0.02)))
         return False
+
+    def idle_until(self, until: float) -> None:
+        """Sleep until then, or until the step is dropped."""
+        while (left := until - (now := time.monotonic())) > 0 and not self.dropped:
+            self._doze(left, max(self.poll, min(self.quiet_until - now, 20 * self.poll)))
 
     def sleep_through(self, until: float) -> None:
         """Wait as if computing: a drop does not cut it short, and results keep moving."""
         while (left := until - time.monotonic()) > 0 and not self.stopped:
-            if self._offers or self._wire.pending:
-                self._wire.nap(min(left, self.poll))
-            else:
-                time.sleep(min(left, self.pulse))
-            self.listen()
+            self._doze(left, self.pulse)
+
+    def _doze(self, left: float, longest: float) -> None:
+        if self._offers or self._wire.pending:
+            self._wire.nap(min(left, self.poll))
+        else:
+            time.sleep(min(left, longest))
+        self.listen()
 
     def listen(self) -> bool:
         """Take in the news, and show life. False once the step is stale."""
@@ -114,13 +120,13 @@ class Link:
         self._told = time.monotonic()
         return self._wire.tell(MASTER, kind, self._round, self._version, block, values, [payload])
 
-    def submit(self, block: int, parcel: Parcel, elapsed: float) -> None:
+    def submit(self, block: int, parcel: Parcel) -> None:
         if len(parcel.raw) <= MOST_PUSHED:
-            parcel.transfers = self.tell(Kind.RESULT, block, (elapsed,), parcel.raw)
+            parcel.transfers = self.tell(Kind.RESULT, block, payload=parcel.raw)
             parcel.held = False
         else:
             self._offers[block] = parcel
-            self.tell(Kind.OFFER, block, (elapsed,))
+            self.tell(Kind.OFFER, block)
 
     def ready(self, values: tuple[float, ...] = ()) -> None:
         self.wait(lambda: not self._offers)

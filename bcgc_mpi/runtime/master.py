@@ -152,8 +152,8 @@ class Coordinator:
         self._total.clear()
         self._wire.rounds += 1
         self._delays = self.injection.delays(self.step, ranks)
-        # A 200th of a step, so that polling costs neither time nor, on a crowded machine, cores.
-        self._poll = min(max(statistics.median(self._recent) / 200, 50e-6 * self._crowding), 0.002)
+        # A sliver of a step, so that polling costs neither time nor, on a crowded machine, cores.
+        self._poll = min(max(statistics.median(self._recent) / 150, 50e-6 * self._crowding), 0.003)
         self._uneven, self._warned = self.steering.probing, False
         crew.round = Round(
             self._wire.rounds, briefing.version, ranks, plan, self._slots, self._total
@@ -174,7 +174,7 @@ class Coordinator:
     def _order(self, peer: Peer, round: Round, state: Parcel, batch: bytes) -> None:
         delay = self._delays[round.workers[peer.rank]]
         pulse = min(self.crew.roster.timeout / 5, 1.0)
-        values = Order(self.step, delay, self._poll, pulse, self._uneven)
+        values = Order(self.step, delay, self._poll, pulse, 0.7 * min(self._recent), self._uneven)
         state.transfers += self._wire.tell(
             peer.rank, Kind.ORDER, round.number, round.version, 0, values, [state.raw, batch]
         )

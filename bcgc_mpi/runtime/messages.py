@@ -68,4 +68,6 @@ class Order(NamedTuple):
     #: The longest sleep between two looks for news, and the longest silence.
     poll: float
     pulse: float
+    #: The step is unlikely to end sooner than this, so there is less need to look.
+    quiet: float
     uneven: float

@@ -22,6 +22,7 @@ _CHUNK = 1 << 30
 _VALUES = 10
 _NOTE = struct.Struct(f"<6q{_VALUES}d")
 _SHORTEST_NAP = 30e-6
+_EAGER = 0.25
 
 
 class Kind(enum.IntEnum):
@@ -120,7 +121,7 @@ class Wire:
         self.absent: set[int] = set()
         self.pending: list[Transfer] = []
         self._inbox = bytearray(_NOTE.size)
-        self._nap = _SHORTEST_NAP
+        self._patience = _EAGER
         self._hurry_until = 0.0
 
     def tell(
@@ -137,6 +138,8 @@ class Wire:
         padded = [*values, *[0.0] * (_VALUES - len(values))]
         note = _NOTE.pack(kind, round, version, block, *lengths, *padded)
         first = self.send(note, rank, NOTE_TAG)
+        if kind in (Kind.READY, Kind.OFFER):  # An answer is due.
+            self._patience = _EAGER
         return [first, *(self.send(part, rank, PAYLOAD_TAG) for part in payloads if len(part))]
 
     def send(self, buffer: Any, rank: int, tag: int) -> Transfer:
@@ -152,7 +155,7 @@ class Wire:
     def notes(self) -> Iterator[Note]:
         """The notes that have arrived. Receive each one's payloads before taking the next."""
         while (source := self.world.take(self._inbox, NOTE_TAG)) is not None:
-            self._nap = _SHORTEST_NAP
+            self._patience = _EAGER
             fields = _NOTE.unpack(self._inbox)
             yield Note(*fields[:4], fields[4:6], fields[6:], source)  # type: ignore[call-arg]
         self.progress()
@@ -168,13 +171,10 @@ class Wire:
 
     def nap(self, longest: float) -> None:
         """Sleep briefly after news and while bytes flow, and longer as nothing happens."""
-        if self.moving:
-            self._nap = _SHORTEST_NAP
-        time.sleep(min(self._nap, longest))
-        self._nap = min(self._nap * 3, 1.0)
+        time.sleep(min(longest, _SHORTEST_NAP) if self.moving else longest * self._patience)
+        self._patience = min(self._patience * 2, 1.0)
 
     def _start(self, call: Any, buffer: Any, rank: int, tag: int) -> Transfer:
-        self._nap = _SHORTEST_NAP
         chunks = [buffer]
         if len(buffer) > _CHUNK:
             chunks = [memoryview(buffer)[at : at + _CHUNK] for at in range(0, len(buffer), _CHUNK)]
@@ -184,7 +184,8 @@ class Wire:
             transfer = Transfer(buffer, [call(chunk, rank, tag) for chunk in chunks])
         if not self._test(transfer):
             self.pending.append(transfer)
-            self._hurry_until = max(self._hurry_until, transfer.started + len(buffer) / 50e6)
+            if len(buffer) > MOST_PUSHED:
+                self._hurry_until = max(self._hurry_until, transfer.started + len(buffer) / 50e6)
         return transfer
 
     def _test(self, transfer: Transfer) -> bool:

@@ -94,23 +94,25 @@ class Worker:
     def _step(self, order: Order, batch: np.ndarray, arrived: float) -> None:
         link, task = self._link, self._brief.task
         link.poll, link.pulse = order.poll, order.pulse
+        link.quiet_until = arrived + order.quiet
         if order.delay == math.inf:
             link.play_dead()
             return
         positions = self._unpack(batch)
         for block, passes in enumerate(self._schedule(positions, bool(order.uneven))):
-            if not link.wait(self._has_room):
+            if not (self._has_room() or link.wait(self._has_room)):
                 return
             for micro_batch in passes:
-                if not link.listen():
+                if link.dropped:
                     return
                 self._compute(order, micro_batch, positions)
+                link.listen()
             self._result(block)
             if self._brief.inject == "paper":
                 self._hold_back(arrived, order.delay, task.blocks[block].work, len(positions))
-            if not link.listen():
+            if link.dropped:
                 return
-            link.submit(block, self._open.pop(block)[0], time.monotonic() - arrived)
+            link.submit(block, self._open.pop(block)[0])
         self._timing = self._timing._replace(finished=1)
 
     def _compute(self, order: Order, micro_batch: Pass, positions: np.ndarray) -> None:
@@ -128,7 +130,7 @@ class Worker:
     def _hold_back(self, arrived: float, pace: float, work: float, batch: int) -> None:
         """The paper's cost model. The timing is what a machine of that pace would measure."""
         due = arrived + pace * work
-        self._link.wait(lambda: time.monotonic() >= due, until=due)
+        self._link.idle_until(due)
         seconds = time.monotonic() - arrived
         subsets = min(seconds / pace, work)
         self._timing = Timing(samples=subsets * batch / self._brief.workers, seconds=seconds)

@@ -91,9 +91,9 @@ class Recipe:
 
     def loss(self, model: nn.Module, batch: Any) -> torch.Tensor:
         inputs, targets = batch
-        outputs = model(for_model(model, inputs)).reshape(len(inputs), -1)
+        outputs = model(inputs.float() if isinstance(self.model, str) else for_model(model, inputs))
         if self.task == "classification":
-            return functional.cross_entropy(outputs, targets.reshape(-1).long())
+            return functional.cross_entropy(outputs.flatten(1), targets.flatten().long())
         return functional.mse_loss(outputs, targets.reshape(outputs.shape).to(outputs.dtype))
 
 

@@ -1,0 +1,80 @@
+"""Block coordinate gradient coding over MPI.
+
+    bcgc train -n 21 [flags]       train a model; starts mpirun itself
+    bcgc run -n 21 SCRIPT [args]   run your own script on every rank
+    bcgc plan [flags]              compute a plan, and say whether coding would help
+    bcgc report RUN_DIR...         write an HTML page about runs
+    bcgc doctor                    say which MPI is in use, and try it
+
+Each command has its own --help.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bcgc_mpi import train
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.flags import Parser, run
+from bcgc_mpi.launching.command import add_launch_flags, mpirun_command
+from bcgc_mpi.launching.installation import find_installation
+from bcgc_mpi.launching.supervise import supervise
+from bcgc_mpi.runtime.environment import launched
+from bcgc_mpi.training.settings import parser_for_train, read_settings
+
+_MODULES = {"plan": "plan", "report": "report", "doctor": "launching.doctor"}
+
+
+def _launch(args: argparse.Namespace, program: list[str], again: list[str]) -> int:
+    if launched()[2] > 1:
+        raise InputError("bcgc starts mpirun itself. Under mpirun or srun, use python instead.")
+    mpi = find_installation(args.mpirun)
+    commands = (mpirun_command(mpi, args, program), mpirun_command(mpi, args, again))
+    return supervise(*commands, args.max_restarts, args.dry_run)
+
+
+def _train(argv: Sequence[str]) -> int:
+    whole, own = parser_for_train(train.__doc__), Parser("train", None)
+    add_launch_flags(whole)
+    whole.parse_args(argv)
+    add_launch_flags(own)
+    args, flags = own.parse_known_args(argv)
+    folder = read_settings(flags).folder
+    program = ["-m", "bcgc_mpi.train", *flags]
+    if args.max_restarts:  # A restart must find the first attempt's folder.
+        program += [f"--out={folder}"]
+    again = [*(word for word in program if word != "--overwrite"), "--resume"]
+    return _launch(args, program, again)
+
+
+def _run(argv: Sequence[str]) -> int:
+    parser = Parser("run", "Run a Python script on every rank, under the right mpirun.")
+    add_launch_flags(parser)
+    parser.add_argument("script", metavar="SCRIPT")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="...", help="its arguments")
+    args = parser.parse_args(argv)
+    if not Path(args.script).is_file():
+        raise InputError(f"There is no script {args.script}. Check the path.")
+    program = [args.script, *args.arguments]
+    return _launch(args, program, program)
+
+
+def _dispatch(argv: Sequence[str]) -> int | None:
+    parser = Parser("", __doc__)
+    parser.add_argument("command", choices=["train", "run", *_MODULES])
+    command = parser.parse_args(argv[:1]).command
+    if command in _MODULES:
+        return importlib.import_module(f"bcgc_mpi.{_MODULES[command]}").main(argv[1:])
+    return (_train if command == "train" else _run)(argv[1:])
+
+
+def main() -> int:
+    return run(_dispatch, sys.argv[1:])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Starting MPI jobs: the right mpirun, with the flags that it needs."""

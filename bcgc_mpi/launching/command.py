@@ -1,0 +1,87 @@
+"""The mpirun command line for a job."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.launching.hosts import read_hosts
+from bcgc_mpi.launching.installation import Installation
+from bcgc_mpi.runtime.environment import core_count
+
+_SHARED_MEMORY_PER_RANK = 8 << 20
+
+
+def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
+    group = parser.add_argument_group("launching")
+    add = group.add_argument
+    add(
+        "-n",
+        type=int,
+        metavar="RANKS",
+        help="the master and the workers (default: the slots, or 21)",
+    )
+    add("--hostfile", type=Path, metavar="FILE", help="a line per host: NAME slots=4, or NAME:4")
+    add("--interface", metavar="NAME", help="the network interface for MPI, such as eth0 or lo")
+    add("--no-ulfm", action="store_true", help="let a killed worker end the job under Open MPI")
+    add("--mpirun", metavar="FILE", help="the launcher to use (default: that of the loaded MPI)")
+    add("--mpirun-flags", default="", metavar="TEXT", help="more flags: --mpirun-flags='-x NAME'")
+    if supervised:
+        add("--max-restarts", type=int, default=0, metavar="N", help="start again after a failure")
+        add("--dry-run", action="store_true", help="print the command, and run nothing")
+
+
+def mpirun_command(
+    mpi: Installation, args: argparse.Namespace, program: Sequence[str]
+) -> list[str]:
+    hosts = read_hosts(args.hostfile) if args.hostfile else {}
+    ranks = args.n if args.n is not None else sum(hosts.values()) or 21
+    if ranks < 2:
+        raise InputError(f"-n {ranks} leaves no worker: rank 0 is the master. Use -n 2 or more.")
+    try:
+        extra = shlex.split(args.mpirun_flags)
+    except ValueError as error:
+        raise InputError(f"--mpirun-flags: {error}. Check its quotes.") from None
+    listed = ",".join(f"{host}:{slots}" for host, slots in hosts.items())
+    # NumPy's threads would only compete with torch's, which each worker sizes to its own machine.
+    variables = {"OPENBLAS_NUM_THREADS": "1"}
+    if not hosts and int(os.environ.get("SLURM_JOB_NUM_NODES", "1")) == 1:
+        variables["OMP_NUM_THREADS"] = str(max(core_count() // (ranks - 1), 1))
+    if mpi.open_mpi:
+        flags = _open_mpi_flags(mpi, args, listed)
+    else:
+        flags = ["-hosts", listed] * bool(hosts) + ["-iface", args.interface] * bool(args.interface)
+        if args.interface:
+            variables |= {"FI_TCP_IFACE": args.interface, "FI_SOCKETS_IFACE": args.interface}
+            variables["UCX_NET_DEVICES"] = args.interface
+    for name, default in variables.items():
+        value = os.environ.get(name, default)
+        flags += ["-x", f"{name}={value}"] if mpi.open_mpi else ["-genv", name, value]
+    return [str(mpi.mpirun), *flags, *extra, "-n", str(ranks), sys.executable, *program]
+
+
+def _open_mpi_flags(mpi: Installation, args: argparse.Namespace, hosts: str) -> list[str]:
+    flags = ["--oversubscribe", "--bind-to", "none"]
+    if os.geteuid() == 0:
+        flags.append("--allow-run-as-root")
+    if mpi.ulfm and not args.no_ulfm:
+        flags += ["--with-ft", "ulfm"]
+    if hosts:
+        flags += ["--host", hosts]
+    if args.interface:
+        flags += ["--mca", "btl_tcp_if_include", args.interface]
+        flags += ["--mca", "oob_tcp_if_include", args.interface]
+    return flags
+
+
+def shared_memory_bytes() -> int | None:
+    with contextlib.suppress(OSError):
+        return shutil.disk_usage("/dev/shm").free
+    return None

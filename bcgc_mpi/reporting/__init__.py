@@ -1,0 +1,1 @@
+"""Charts, the HTML report and Chrome traces. Needs neither torch nor MPI."""
