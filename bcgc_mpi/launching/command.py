@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
 import os
 import shlex
-import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +13,6 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
 from bcgc_mpi.runtime.environment import core_count
-
-_SHARED_MEMORY_PER_RANK = 8 << 20
 
 
 def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
@@ -77,11 +73,6 @@ def _open_mpi_flags(mpi: Installation, args: argparse.Namespace, hosts: str) -> 
         flags += ["--host", hosts]
     if args.interface:
         flags += ["--mca", "btl_tcp_if_include", args.interface]
+    if args.interface and args.interface != "lo":  # Open MPI 5's launcher refuses loopback.
         flags += ["--mca", "oob_tcp_if_include", args.interface]
     return flags
-
-
-def shared_memory_bytes() -> int | None:
-    with contextlib.suppress(OSError):
-        return shutil.disk_usage("/dev/shm").free
-    return None

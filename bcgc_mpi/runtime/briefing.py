@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 
 import numpy as np
@@ -107,6 +108,7 @@ class Briefing:
             inject=self._options.inject,
             device=self._device(peer),
             threads=self._threads[peer.rank],
+            give_way_to=os.getpriority(os.PRIO_PROCESS, 0) if self._crowds_master(peer) else None,
             trainable=self._layout.trainable,
             constants=None if peer.constants == self._constants else self._layout.constants(),
             spans=spans,
@@ -128,6 +130,10 @@ class Briefing:
     def _thread_share(self, peer: Peer) -> int:
         share = peer.hello["core_count"] // self._roster.sharing(peer)
         return max(min(share, peer.hello["threads"]), 1)
+
+    def _crowds_master(self, peer: Peer) -> bool:
+        own = self._roster.master
+        return own.overlaps(peer) and self._roster.sharing(own) > own.hello["core_count"]
 
     def _device(self, peer: Peer) -> str | None:
         neighbours = [

@@ -6,6 +6,7 @@ import contextlib
 import math
 import os
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,23 @@ def core_count() -> int:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return min(len(cores()), math.ceil(int(quota) / int(period)))
     return len(cores())
+
+
+@contextlib.contextmanager
+def priority_restored() -> Iterator[None]:
+    """As far as the system allows: raising it again takes a privilege."""
+    before = os.getpriority(os.PRIO_PROCESS, 0)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, 0, before)
+
+
+def give_way(master_niceness: int) -> None:
+    """Every step waits on the master, so it goes first where it shares too few cores."""
+    with contextlib.suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, 0, master_niceness + 10)
 
 
 def machine() -> dict[str, Any]:

@@ -20,7 +20,6 @@ from bcgc_mpi.gradients.reference import gradient_error
 from bcgc_mpi.gradients.task import schedule
 from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.options import Options
-from bcgc_mpi.runtime import environment
 from bcgc_mpi.runtime.briefing import Briefing, device_for
 from bcgc_mpi.runtime.crew import Crew
 from bcgc_mpi.runtime.injection import Injection
@@ -55,6 +54,8 @@ class Coordinator:
             lambda event: self.observer.event({"step": self.step} | event),
         )
         self._briefing = Briefing(wire, self.crew.roster, data, options)
+        #: Lost during this step. One that answers and then stalls again must not hold it for ever.
+        self._benched: set[int] = set()
         self._everything = np.arange(data.ring.size)
         self._recent: collections.deque[float] = collections.deque([0.1], maxlen=5)
 
@@ -64,7 +65,7 @@ class Coordinator:
         roster, threads = self.crew.roster, torch.get_num_threads()
         for peer in roster.peers.values():
             device_for(self._options.device, 0, peer.hello["gpus"], str(peer))
-        own = Peer(0, environment.machine())
+        own = roster.master
         self._crowding = max(roster.sharing(own) / own.hello["core_count"], 1)
         self.steering.crowding = max(
             (roster.sharing(peer) / peer.hello["core_count"] for peer in roster.peers.values()),
@@ -82,6 +83,7 @@ class Coordinator:
         """One step. It is tried again, over the workers that answer, until it is decoded."""
         started = time.monotonic()
         self.step += 1
+        self._benched.clear()
         if self._layout.outdated():
             self._follow_model()
         while not (round := self._attempt(positions)).done:
@@ -141,6 +143,7 @@ class Coordinator:
             self.observer.waiting()
             crew.listen()
             crew.lose_silent()
+        ranks = tuple(rank for rank in ranks if rank not in self._benched) or ranks
         plan = self.steering.plan(ranks, self._layout.size)
         changed = not briefing.version or (plan, ranks) != (briefing.plan, briefing.ranks)
         if briefing.update(plan, ranks, self._layout):
@@ -192,15 +195,17 @@ class Coordinator:
         """Whether to begin again: more workers are lost than the plan rides out."""
         roster = self.crew.roster
         if self.crew.lose_silent():
-            lost = sum(roster.peers[rank].lost for rank in round.ranks)
-            if lost > round.plan.levels[0]:
+            self._benched |= (lost := {rank for rank in round.ranks if roster.peers[rank].lost})
+            if len(lost) > round.plan.levels[0]:
                 return True
         if round.finished or round.elapsed < roster.timeout:
             return False
         if not self._warned:
             self._warned = True
             log.warning("Step %d: no worker has finished in %.3g s.", self.step, round.elapsed)
-        return not set(roster.answering()) <= set(round.ranks)  # One is back, and may do better.
+        back = set(roster.answering()) - set(round.ranks)
+        self._benched -= back  # They may do better.
+        return bool(back)
 
     def _adopt(self, layout: Layout) -> None:
         self._layout, self._total, self._states = layout, Total(layout), Pool()

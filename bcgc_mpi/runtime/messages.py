@@ -24,6 +24,8 @@ class Brief:
     inject: str
     device: str | None
     threads: int
+    #: The master's niceness, if the two compete for cores.
+    give_way_to: int | None
     trainable: list[bool]
     constants: list[torch.Tensor] | None
     #: The stretches of the ring to hold, and their samples that the worker lacks.

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.runtime.environment import machine
 from bcgc_mpi.version import __version__
 
 _LEAST_TIMEOUT = 10.0
@@ -30,6 +31,11 @@ class Peer:
     constants: int = 0
     spans: list[tuple[int, int]] = field(default_factory=list)
 
+    def overlaps(self, other: Peer) -> bool:
+        """Whether the two have a core in common."""
+        same = self.hello["machine"] == other.hello["machine"]
+        return same and not set(self.hello["cores"]).isdisjoint(other.hello["cores"])
+
     def __str__(self) -> str:
         return f"rank {self.rank} on {self.hello['host']}"
 
@@ -37,6 +43,7 @@ class Peer:
 class Roster:
     def __init__(self, timeout: float | None) -> None:
         self.peers: dict[int, Peer] = {}
+        self.master = Peer(0, machine())
         self._timeout = timeout
         self._steps: collections.deque[float] = collections.deque([0.0], maxlen=20)
         self._first = 0.0
@@ -77,13 +84,8 @@ class Roster:
         return late
 
     def sharing(self, peer: Peer) -> int:
-        """How many workers, this one included, run on its cores."""
-        cores = set(peer.hello["cores"])
-        return sum(
-            other.hello["machine"] == peer.hello["machine"]
-            and not cores.isdisjoint(other.hello["cores"])
-            for other in self.peers.values()
-        )
+        """How many workers run on this rank's cores."""
+        return sum(map(peer.overlaps, self.peers.values()))
 
 
 def check_hello(peer: Peer, model: list[str], samples: int) -> None:

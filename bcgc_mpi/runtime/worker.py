@@ -52,7 +52,7 @@ def serve(job: Job, objective: Objective, dataset: Any) -> None:
         if "error" in hello:
             link.wait(lambda: False, droppable=False)
         else:
-            with borrowed(), lone_samples_allowed(objective.model):
+            with environment.priority_restored(), borrowed(), lone_samples_allowed(objective.model):
                 Worker(link, objective, data).serve()
     finally:
         job.serving = False
@@ -165,6 +165,8 @@ class Worker:
 
     def _take_up(self, brief: Brief) -> None:
         torch.set_num_threads(brief.threads)
+        if brief.give_way_to is not None:
+            environment.give_way(brief.give_way_to)
         model = self._objective.model
         if brief.constants is not None:
             if brief.device:

@@ -1,0 +1,160 @@
+import contextlib
+import json
+import os
+import signal
+import time
+from pathlib import Path
+from unittest import mock
+
+from bcgc_mpi import connect
+from bcgc_mpi.runtime.wire import GRANTED_TAG, MOST_PUSHED, Wire
+from tests.ranks.common import RANK, SIZE, coded, cross_entropy, error, main, mlp, pid_of, table
+
+DATA = table(60)
+LARGE = 200_000  # 8 MB of parameters
+
+
+def _strike(where):
+    """Signal this rank, if the master has asked for that at this point."""
+    order = Path(f"strike-{RANK}-{where}")
+    if RANK and order.exists():
+        number = int(order.read_text())
+        order.unlink()
+        os.kill(os.getpid(), number)
+
+
+def _arm(rank, where, number):
+    Path("order").write_text(str(int(number)))
+    Path("order").rename(f"strike-{rank}-{where}")
+
+
+def _loss(model, batch):
+    _strike("computing")
+    return cross_entropy(model, batch)
+
+
+@contextlib.contextmanager
+def _session(hidden=9, **options):
+    begin = Wire._start
+
+    def halfway(self, call, buffer, rank, tag):
+        transfer = begin(self, call, buffer, rank, tag)
+        if RANK and len(buffer) > MOST_PUSHED:
+            time.sleep(0.0005)
+            self.progress()
+            _strike("sending" if tag == GRANTED_TAG else "receiving")
+        return transfer
+
+    model, found = mlp(hidden), {"errors": [], "workers": []}
+    options = coded(inject="off", worker_timeout=1.0) | options
+    with (
+        mock.patch.object(Wire, "_start", halfway),
+        connect(model, _loss, None if RANK else DATA, **options) as master,
+    ):
+
+        def steps(until_workers=None):
+            deadline, count = time.monotonic() + 40, 0
+            while time.monotonic() < deadline and count < 2:
+                found["errors"].append(error(master, model, DATA))
+                count += until_workers in (None, master.plan.workers)
+            found["workers"].append(master.plan.workers)
+
+        yield master and steps, found
+
+
+def _send(number, *ranks):
+    for rank in ranks:
+        os.kill(pid_of(rank), number)
+
+
+def one_then_all_but_one():
+    with _session(out="frozen") as (steps, found):
+        if steps:
+            steps()
+            _send(signal.SIGSTOP, 2)
+            steps(SIZE - 2)
+            _send(signal.SIGCONT, 2)
+            steps(SIZE - 1)
+            _send(signal.SIGSTOP, *range(1, SIZE - 1))
+            steps(1)
+            _send(signal.SIGCONT, 1)  # The last one freezes just as another is back.
+            _send(signal.SIGSTOP, SIZE - 1)
+            steps(1)
+            _send(signal.SIGCONT, *range(2, SIZE))
+            steps(SIZE - 1)
+    return found
+
+
+def frozen_halfway():
+    with _session(LARGE, split="samples", code="repetition", max_blocks=2) as (steps, found):
+        if steps:
+            steps()
+            for rank, where in enumerate(("computing", "sending", "receiving"), 1):
+                _arm(rank, where, signal.SIGSTOP)
+                steps(SIZE - 2)
+                _send(signal.SIGCONT, rank)
+                steps(SIZE - 1)
+    return found
+
+
+def no_pause():
+    """If any step waited for a frozen worker, the time-out would outlast the test."""
+    with _session(min_redundancy=2, worker_timeout=3600) as (steps, found):
+        if steps:
+            steps()
+            _send(signal.SIGSTOP, 1, 3)
+            for _ in range(5):
+                steps()
+            _send(signal.SIGCONT, 1, 3)
+    return found
+
+
+def long_for_everyone():
+    def loss_fn(model, batch):
+        time.sleep(2 + 0.2 * RANK if RANK else 0)
+        return cross_entropy(model, batch)
+
+    model = mlp()
+    with connect(model, loss_fn, DATA, scheme="uncoded", worker_timeout=0.3, out="long") as master:
+        if master:
+            master.backward()
+    return RANK or [json.loads(line)["event"] for line in Path("long/events.jsonl").open()]
+
+
+def killed():
+    with _session(LARGE, split="samples", max_blocks=2, worker_timeout=3600) as (steps, found):
+        if steps:
+            steps()
+            for rank, where in enumerate(("computing", "sending", "receiving"), 1):
+                _arm(rank, where, signal.SIGKILL)
+                steps(SIZE - 1 - rank)
+    return found
+
+
+def ends_frozen():
+    with _session(out="last") as (steps, found):
+        if steps:
+            steps()
+            _send(signal.SIGSTOP, SIZE - 1)
+    return found
+
+
+def link_cut():
+    with _session(20_000) as (steps, found):
+        if steps:
+            steps()
+            Path("cut-now").touch()
+            steps(SIZE - 2)
+    return found
+
+
+if __name__ == "__main__":
+    main(
+        one_then_all_but_one,
+        frozen_halfway,
+        no_pause,
+        long_for_everyone,
+        killed,
+        ends_frozen,
+        link_cut,
+    )

@@ -1,0 +1,54 @@
+"""Signals to real ranks, which run tests/ranks/faults.py. Each job ends with one frozen."""
+
+import json
+import re
+
+import pytest
+
+from tests.launch import scenarios
+
+FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause", "long_for_everyone", "ends_frozen"]
+
+
+@pytest.fixture(scope="module", params=["mpich", "openmpi", "tcp"])
+def job(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    return scenarios(request.param, 5, "faults", folder, *FREEZES), folder
+
+
+def test_frozen_workers_are_left_out_and_rejoin(job):
+    found, _ = job
+    assert found["one_then_all_but_one"]["workers"] == [4, 3, 4, 1, 1, 4]
+    assert max(found["one_then_all_but_one"]["errors"]) < 1e-5
+    assert re.search(r"rank 2 on \S+ is silent", found["output"])
+    assert re.search(r"rank 2 on \S+ answers again", found["output"])
+
+
+def test_a_freeze_in_a_computation_or_a_message(job):
+    found = job[0]["frozen_halfway"]
+    assert found["workers"] == [4, 3, 4, 3, 4, 3, 4]
+    assert max(found["errors"]) < 1e-5
+
+
+def test_min_redundancy_rides_out_freezes(job):
+    found = job[0]["no_pause"]
+    assert found["workers"] == [4] * 6
+    assert max(found["errors"]) < 1e-5
+
+
+def test_a_step_that_is_long_for_everyone_loses_nobody(job):
+    assert job[0]["long_for_everyone"] == ["plan"]
+
+
+def test_everything_is_saved_although_a_rank_is_frozen_at_the_end(job):
+    found, folder = job
+    assert json.loads((folder / "last/summary.json").read_text())["steps"] == 2
+    assert "ends without rank 4" in found["output"]
+
+
+@pytest.mark.parametrize("mpi", ["ulfm", "ulfm-tcp"])
+def test_killed_workers_are_survived_with_ulfm(mpi, tmp_path):
+    found = scenarios(mpi, 6, "faults", tmp_path, "killed", "ends_frozen")
+    assert found["killed"]["workers"] == [5, 4, 3, 2]
+    assert max(found["killed"]["errors"] + found["ends_frozen"]["errors"]) < 1e-5
+    assert re.search(r"rank 3 on \S+ has died", found["output"])
