@@ -1,0 +1,116 @@
+"""bcgc-mpi against DistributedDataParallel over Gloo: a small CNN on Fashion-MNIST.
+
+    bcgc run -n 21 benchmarks/against_ddp.py
+    bcgc run -n 21 benchmarks/against_ddp.py --stragglers trace:times.csv --schemes auto
+    bcgc run -n 3 benchmarks/against_ddp.py --inject off --schemes auto --steps 300 --repeats 5
+
+The data is Debian's dataset-fashion-mnist, or any IDX folder. Only rank 0 reads it.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from pathlib import Path
+
+import numpy as np
+from common import new_folder, parser, ratio, report, write_csv
+from peer import (
+    FASHION_MNIST,
+    Curve,
+    Workload,
+    cross_entropy,
+    fashion_mnist,
+    gloo_group,
+    shared,
+    train_coded,
+    train_ddp,
+    world,
+)
+
+from bcgc_mpi.options import PAPER_STRAGGLERS, Options
+from bcgc_mpi.training.models import cnn
+
+SCHEMES = ["uncoded", "single-block", "tandon-partial", "optimal", "auto"]
+
+
+def main() -> None:
+    flags = parser(__doc__, "against-ddp")
+    flags.add_argument("--data", type=Path, default=FASHION_MNIST)
+    flags.add_argument("--schemes", nargs="+", default=SCHEMES)
+    flags.add_argument("--stragglers", default=PAPER_STRAGGLERS)
+    flags.add_argument("--inject", choices=["measured", "off"], default="measured")
+    flags.add_argument("--slowdown", type=float, default=Options.slowdown)
+    flags.add_argument("--per-worker", type=int, default=128, help="images per worker and step")
+    flags.add_argument("--steps", type=int, default=80)
+    flags.add_argument("--warm-up", type=int, default=20, help="steps left out of the ratios")
+    flags.add_argument("--repeats", type=int, default=1, help="take turns this many times")
+    args = flags.parse_args()
+    is_master, workers = world().rank == 0, world().size - 1
+    folder = new_folder(args) if is_master else None
+    data = shared(fashion_mnist(args.data) if is_master else None)
+    build = functools.partial(cnn, (1, 28, 28), 10)
+    work = Workload(build, cross_entropy, data, args.per_worker * workers, args.seed)
+    options = {name: getattr(args, name) for name in ("inject", "slowdown", "stragglers")}
+    delays = shared(draws(args, options, workers) if is_master else None)
+    curves: dict[str, list[Curve]] = {name: [] for name in ["DDP", *args.schemes]}
+    with gloo_group():
+        for repeat in range(args.repeats):
+            curves["DDP"].append(train_ddp(work, args.steps, delays))
+            for scheme in args.schemes:
+                own = options | {"scheme": scheme}
+                if folder and args.inject != "off":
+                    own["out"] = folder / f"{scheme}-{repeat + 1}"
+                if scheme in ("single-block", "tandon-partial", "optimal"):
+                    own["micro_batch"] = 32  # So that stale work is dropped soon. auto chooses.
+                curves[scheme].append(train_coded(work, args.steps, **own))
+    if folder:
+        conclude(folder, curves, args.warm_up)
+
+
+def draws(args: argparse.Namespace, options: dict[str, object], workers: int) -> np.ndarray | None:
+    """What the runtime will inject, for DDP to meet too."""
+    from bcgc_mpi.planning import parse_stragglers
+    from bcgc_mpi.runtime.injection import Injection
+
+    if args.inject == "off":
+        return None
+    settings = Options.from_mapping(options | {"seed": args.seed})
+    injection = Injection(settings, parse_stragglers(args.stragglers), workers)
+    ranks = tuple(range(1, workers + 1))
+    return np.array([injection.delays(step + 1, ranks) for step in range(args.steps)])
+
+
+def conclude(folder: Path, curves: dict[str, list[Curve]], warm_up: int) -> None:
+    from bcgc_mpi.reporting import charts
+
+    def seconds(name: str, first: int = warm_up) -> np.ndarray:
+        return np.concatenate([curve.seconds[first:] for curve in curves[name]])
+
+    theirs = np.array(curves["DDP"][0].losses)
+    rows = [
+        {
+            "scheme": name,
+            "seconds per step": float(seconds(name).mean()),
+            "speed-up over DDP": ratio(seconds("DDP"), seconds(name)),
+            "with the warm-up": float(seconds("DDP", 0).sum() / seconds(name, 0).sum()),
+            "loss gap, first 20 steps": float(np.abs(own[0].losses / theirs - 1)[:20].max()),
+            "loss gap, all": float(np.abs(own[0].losses / theirs - 1).max()),
+            "last plan": own[-1].plan,
+        }
+        for name, own in curves.items()
+    ]
+    report(folder, rows)
+    steps = [
+        {"scheme": name, "repeat": repeat, "step": step, "seconds": seconds, "loss": loss}
+        for name, own in curves.items()
+        for repeat, curve in enumerate(own, 1)
+        for step, (seconds, loss) in enumerate(zip(curve.seconds, curve.losses, strict=True), 1)
+    ]
+    write_csv(folder / "steps.csv", steps)
+    lines = {name: (np.cumsum(own[0].seconds), own[0].losses) for name, own in curves.items()}
+    charts.curves(lines, "wall time (s)", "training loss").savefig(folder / "loss.png", dpi=130)
+
+
+if __name__ == "__main__":
+    main()

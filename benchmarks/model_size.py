@@ -1,0 +1,109 @@
+"""Time and memory against the model's size, with no stragglers.
+
+    bcgc run -n 5 benchmarks/model_size.py
+
+Memory is the peak resident size beyond that of plain training in the same process, in
+model-sized buffers. It needs Linux and glibc.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import gc
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from common import new_folder, parser, ratio, report
+from peer import Curve, Workload, meet, train_coded, world
+from torch import nn
+from torch.utils.data import TensorDataset
+
+from bcgc_mpi.options import PAPER_STRAGGLERS
+
+WIDTH, PER_WORKER, WARM_UP = 100, 32, 12
+REPETITION = {"scheme": "mean-times", "stragglers": PAPER_STRAGGLERS, "split": "samples"}
+PLANS: dict[str, dict[str, Any]] = {
+    "uncoded": {"scheme": "uncoded"},
+    "auto": {},
+    "repetition": REPETITION | {"code": "repetition"},
+}
+
+
+def build(parameters: int) -> nn.Module:
+    hidden = parameters // (2 * WIDTH)
+    return nn.Sequential(nn.Linear(WIDTH, hidden), nn.ReLU(), nn.Linear(hidden, WIDTH))
+
+
+def loss_fn(model: nn.Module, batch: Any) -> torch.Tensor:
+    return nn.functional.cross_entropy(model(batch[0]), batch[1])
+
+
+def plain(work: Workload) -> Curve:
+    """What a rank would hold anyway: the model, its gradient, a pass, and rank 0's optimizer."""
+    model, optimizer = work.start()
+    for _ in range(3):
+        optimizer.zero_grad()
+        loss_fn(model, work.data[:PER_WORKER]).backward()
+        if world().rank == 0:
+            optimizer.step()
+    return Curve()
+
+
+def peak_growth(train: Callable[[], Curve]) -> tuple[Curve, np.ndarray]:
+    def kilobytes(name: str) -> int:
+        return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = kilobytes("VmRSS")
+    curve = train()
+    meet()
+    return curve, np.array(world().allgather(1024 * (kilobytes("VmHWM") - before)))
+
+
+def main() -> None:
+    flags = parser(__doc__, "model-size")
+    flags.add_argument("--sizes", type=float, nargs="+", default=[1e5, 1e6, 1e7])
+    flags.add_argument("--repeats", type=int, default=4)
+    args = flags.parse_args()
+    torch.manual_seed(0)
+    data = TensorDataset(torch.randn(4096, WIDTH), torch.randint(WIDTH, (4096,)))
+    batch, rows = PER_WORKER * (world().size - 1), []
+    warm = Workload(functools.partial(build, 10_000), loss_fn, data, batch)
+    train_coded(warm, WARM_UP)  # Loads the libraries, which are no part of a model's cost.
+    for size in map(int, args.sizes):
+        work = Workload(functools.partial(build, size), loss_fn, data, batch, lr=1e-3)
+        steps = WARM_UP + int(np.clip(1e8 / size, 15, 200))
+        base = peak_growth(functools.partial(plain, work))[1]
+        seconds, peaks = {name: [] for name in PLANS}, {name: [] for name in PLANS}
+        for _ in range(args.repeats):
+            for name, options in PLANS.items():
+                curve, peak = peak_growth(functools.partial(train_coded, work, steps, **options))
+                seconds[name] += curve.seconds[WARM_UP:]
+                peaks[name].append(peak - base)
+        for name in PLANS if world().rank == 0 else ():
+            extra = np.max(peaks[name], axis=0)
+            rows.append(
+                {
+                    "parameters": f"{size:.0e}",
+                    "plan": name,
+                    "seconds per step": float(np.mean(seconds[name])),
+                    "over uncoded": ratio(seconds[name], seconds["uncoded"]),
+                    "master, MB": round(extra[0] / 1e6, 1),
+                    "master, buffers": round(extra[0] / (4 * size), 1),
+                    "worker, MB": round(extra[1:].max() / 1e6, 1),
+                    "worker, buffers": round(extra[1:].max() / (4 * size), 1),
+                }
+            )
+    if rows:
+        report(new_folder(args), rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,182 @@
+"""Trains one workload with DistributedDataParallel or with bcgc-mpi, on the same ranks.
+
+For DDP the N workers form a Gloo group and rank 0 sleeps, so both use the same N processes,
+the same batches and the same draws.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import os
+import socket
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import distributed, nn
+from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import TensorDataset
+
+import bcgc_mpi
+from bcgc_mpi.gradients.ring import Epochs, Ring
+from bcgc_mpi.runtime.environment import core_count
+from bcgc_mpi.runtime.job import start
+from bcgc_mpi.runtime.mpi import library
+
+FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+# No schedule overlaps these waits, and Gloo would give up long before a person does.
+_PATIENCE = datetime.timedelta(minutes=30)
+
+
+@dataclass(frozen=True)
+class Workload:
+    build: Callable[[], nn.Module]
+    loss_fn: Callable[[nn.Module, Any], torch.Tensor]
+    data: TensorDataset
+    batch: int
+    seed: int = 0
+    lr: float = 0.05
+
+    def start(self) -> tuple[nn.Module, torch.optim.Optimizer]:
+        torch.manual_seed(self.seed)
+        model = self.build()
+        return model, torch.optim.SGD(model.parameters(), self.lr, momentum=0.9)
+
+    def batches(self, steps: int) -> list[list[int]]:
+        epochs, found = Epochs(Ring(len(self.data)), self.seed), []
+        while len(found) < steps:
+            found += epochs.next_epoch(self.batch, drop_last=True)
+        return found[:steps]
+
+
+@dataclass
+class Curve:
+    """Whole steps, with the optimizer, by the clock of rank 0 or of DDP's first rank."""
+
+    seconds: list[float] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+    plan: str = ""
+
+
+def world() -> Any:
+    start()
+    return library().COMM_WORLD
+
+
+def meet() -> None:
+    """A barrier that sleeps."""
+    request = world().Ibarrier()
+    while not request.Test():
+        time.sleep(0.05)
+
+
+def shared(value: Any) -> Any:
+    meet()
+    return world().bcast(value)
+
+
+def cross_entropy(model: nn.Module, batch: Any) -> torch.Tensor:
+    return nn.functional.cross_entropy(model(batch[0].float() / 255 - 0.3), batch[1])
+
+
+def fashion_mnist(folder: Path) -> TensorDataset:
+    from bcgc_mpi.training.arrays import read_idx
+
+    images, labels, tested = read_idx(folder)
+    count = len(images) - tested
+    return TensorDataset(torch.tensor(images[:count, None]), torch.tensor(labels[:count]).long())
+
+
+def train_coded(
+    work: Workload, steps: int, before: Callable[[int], None] | None = None, **options: Any
+) -> Curve:
+    (model, optimizer), curve = work.start(), Curve()
+    meet()
+    with bcgc_mpi.connect(model, work.loss_fn, work.data, seed=work.seed, **options) as master:
+        for step, indices in enumerate(work.batches(steps) if master else (), 1):
+            started = time.perf_counter()
+            if before:
+                before(step)
+            optimizer.zero_grad()
+            curve.losses.append(master.backward(indices))
+            optimizer.step()
+            curve.seconds.append(time.perf_counter() - started)
+            curve.plan = str(master.plan)
+    return curve
+
+
+@contextlib.contextmanager
+def gloo_group() -> Iterator[None]:
+    """Set GLOO_SOCKET_IFNAME to choose the interface, as DDP's users do."""
+    comm = world()
+    meet()
+    hosts = comm.allgather(socket.gethostname())
+    local = len(set(hosts)) == 1
+    host, workers, listener = "127.0.0.1" if local else hosts[1], comm.size - 1, None
+    if local:
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    if comm.rank == 1:
+        listener = socket.create_server((host if local else "", 0), backlog=workers + 8)
+    port = comm.bcast(listener and listener.getsockname()[1], root=1)
+    if comm.rank:
+        store = distributed.TCPStore(
+            host,
+            port,
+            workers,
+            comm.rank == 1,
+            _PATIENCE,
+            master_listen_fd=listener and listener.detach(),
+        )
+        distributed.init_process_group(
+            "gloo", store=store, rank=comm.rank - 1, world_size=workers, timeout=_PATIENCE
+        )
+        torch.set_num_threads(max(core_count() // hosts[1:].count(hosts[comm.rank]), 1))
+    yield
+    if comm.rank:
+        distributed.destroy_process_group()
+
+
+def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> Curve:
+    """One pass per step. With `delays` (steps × workers) it takes that many times its CPU time."""
+    comm, curve = world(), Curve()
+    meet()
+    if comm.rank:
+        model, optimizer = work.start()
+        ddp = DistributedDataParallel(model, gradient_as_bucket_view=True)
+        step = started = cpu = 0
+
+        def slowed(
+            state: Any, bucket: distributed.GradBucket
+        ) -> torch.futures.Future[torch.Tensor]:
+            due = started + delays[step, comm.rank - 1] * (time.thread_time() - cpu)
+            time.sleep(max(due - time.perf_counter(), 0) if bucket.is_last() else 0)
+            return allreduce_hook(state, bucket)
+
+        if delays is not None:
+            slowed.__annotations__ = {}  # DDP compares them with classes, and ours are text.
+            ddp.register_comm_hook(None, slowed)
+        batches = [
+            torch.tensor(batch).chunk(comm.size - 1)[comm.rank - 1] for batch in work.batches(steps)
+        ]
+        distributed.barrier()
+        for step, indices in enumerate(batches):  # noqa: B007
+            optimizer.zero_grad()
+            started, cpu = time.perf_counter(), time.thread_time()
+            loss = work.loss_fn(
+                ddp, [field.index_select(0, indices) for field in work.data.tensors]
+            )
+            loss.backward()
+            optimizer.step()
+            curve.seconds.append(time.perf_counter() - started)
+            curve.losses.append(loss.item())
+    meet()
+    curves = comm.gather(curve)
+    if comm.rank:
+        return curve
+    return Curve(curves[1].seconds, np.mean([own.losses for own in curves[1:]], axis=0).tolist())
