@@ -10,7 +10,6 @@ The data is Debian's dataset-fashion-mnist, or any IDX folder. Only rank 0 reads
 from __future__ import annotations
 
 import argparse
-import functools
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +26,18 @@ from peer import (
     train_ddp,
     world,
 )
+from torch import nn
 
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
-from bcgc_mpi.training.models import cnn
 
 SCHEMES = ["uncoded", "single-block", "tandon-partial", "optimal", "auto"]
+
+
+def cnn() -> nn.Module:
+    """13,610 parameters."""
+    return nn.Sequential(
+        nn.Conv2d(1, 8, 3), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(8 * 13 * 13, 10)
+    )
 
 
 def main() -> None:
@@ -42,15 +48,14 @@ def main() -> None:
     flags.add_argument("--inject", choices=["measured", "off"], default="measured")
     flags.add_argument("--slowdown", type=float, default=Options.slowdown)
     flags.add_argument("--per-worker", type=int, default=128, help="images per worker and step")
-    flags.add_argument("--steps", type=int, default=80)
-    flags.add_argument("--warm-up", type=int, default=20, help="steps left out of the ratios")
+    flags.add_argument("--steps", type=int, default=50)
+    flags.add_argument("--warm-up", type=int, default=10, help="steps left out of the ratios")
     flags.add_argument("--repeats", type=int, default=1, help="take turns this many times")
     args = flags.parse_args()
     is_master, workers = world().rank == 0, world().size - 1
     folder = new_folder(args) if is_master else None
     data = shared(fashion_mnist(args.data) if is_master else None)
-    build = functools.partial(cnn, (1, 28, 28), 10)
-    work = Workload(build, cross_entropy, data, args.per_worker * workers, args.seed)
+    work = Workload(cnn, cross_entropy, data, args.per_worker * workers, args.seed)
     options = {name: getattr(args, name) for name in ("inject", "slowdown", "stragglers")}
     delays = shared(draws(args, options, workers) if is_master else None)
     curves: dict[str, list[Curve]] = {name: [] for name in ["DDP", *args.schemes]}

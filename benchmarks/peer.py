@@ -30,7 +30,7 @@ from bcgc_mpi.runtime.job import start
 from bcgc_mpi.runtime.mpi import library
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
-# No schedule overlaps these waits, and Gloo would give up long before a person does.
+# Gloo must not give up on a straggler.
 _PATIENCE = datetime.timedelta(minutes=30)
 
 

@@ -57,7 +57,7 @@ class Coordinator:
         #: Lost during this step. One that answers and then stalls again must not hold it for ever.
         self._benched: set[int] = set()
         self._everything = np.arange(data.ring.size)
-        self._recent: collections.deque[float] = collections.deque([0.1], maxlen=5)
+        self._recent: collections.deque[float] = collections.deque([0.01], maxlen=5)
 
     @contextlib.contextmanager
     def assembled(self) -> Iterator[None]:
@@ -124,7 +124,7 @@ class Coordinator:
                     return round
                 self.observer.waiting()
                 if all(peer.busy for peer in waiting) or self._wire.pending:
-                    self._nap(round)
+                    self._nap(round, expecting=bool(waiting))
         finally:
             state.held, crew.round = False, None
             crew.intake.end()
@@ -157,6 +157,7 @@ class Coordinator:
         self._delays = self.injection.delays(self.step, ranks)
         # A sliver of a step, so that polling costs neither time nor, on a crowded machine, cores.
         self._poll = min(max(statistics.median(self._recent) / 150, 50e-6 * self._crowding), 0.003)
+        self._quiet = 0.7 * min(self._recent)
         self._uneven, self._warned = self.steering.probing, False
         crew.round = Round(
             self._wire.rounds, briefing.version, ranks, plan, self._slots, self._total
@@ -177,7 +178,7 @@ class Coordinator:
     def _order(self, peer: Peer, round: Round, state: Parcel, batch: bytes) -> None:
         delay = self._delays[round.workers[peer.rank]]
         pulse = min(self.crew.roster.timeout / 5, 1.0)
-        values = Order(self.step, delay, self._poll, pulse, 0.7 * min(self._recent), self._uneven)
+        values = Order(self.step, delay, self._poll, pulse, self._quiet, self._uneven)
         state.transfers += self._wire.tell(
             peer.rank, Kind.ORDER, round.number, round.version, 0, values, [state.raw, batch]
         )
@@ -186,9 +187,14 @@ class Coordinator:
         round.messages += 1
         round.traffic += len(state.raw)
 
-    def _nap(self, round: Round) -> None:
+    def _nap(self, round: Round, expecting: bool) -> None:
         started, idle = time.monotonic(), not self._wire.moving
-        self._wire.nap(self._poll)
+        if len(round.slots) == 1 and not (expecting or round.arrivals or self._wire.pending):
+            # All are computing, and each look takes time from a worker that shares this core.
+            quiet = max(self._quiet - round.elapsed, self._quiet / 20)
+            time.sleep(max(min(quiet, 0.02), self._poll))
+        else:
+            self._wire.nap(self._poll)
         round.idle += idle * (time.monotonic() - started)
 
     def _hopeless(self, round: Round) -> bool:

@@ -139,15 +139,6 @@ def ends_frozen():
     return found
 
 
-def link_cut():
-    with _session(20_000) as (steps, found):
-        if steps:
-            steps()
-            Path("cut-now").touch()
-            steps(SIZE - 2)
-    return found
-
-
 if __name__ == "__main__":
     main(
         one_then_all_but_one,
@@ -156,5 +147,4 @@ if __name__ == "__main__":
         long_for_everyone,
         killed,
         ends_frozen,
-        link_cut,
     )

@@ -1,0 +1,59 @@
+import os
+import shlex
+from pathlib import Path
+
+import pytest
+
+from bcgc_mpi import InputError
+from bcgc_mpi.launching.hosts import read_hosts
+from tests.launch import ROOT, run, tool
+
+
+@pytest.mark.parametrize(("mpi", "other"), [("mpich", "openmpi"), ("openmpi", "mpich")])
+def test_the_matching_mpirun_is_found_although_another_is_first_on_the_path(mpi, other):
+    path = {"PATH": f"{Path(tool(other, 'mpirun')).parent}:{os.environ['PATH']}"}
+    status, output = run([tool(mpi, "bcgc"), "train", "--data", "a b.csv", "--dry-run"], env=path)
+    words = shlex.split(output)
+    assert (status, words[0]) == (0, tool(mpi, "mpirun"))
+    assert words[-4:] == ["-m", "bcgc_mpi.train", "--data", "a b.csv"]
+    assert ({"--oversubscribe", "ulfm"} <= set(words)) == (mpi == "openmpi")
+    status, output = run([tool(mpi, "bcgc"), "doctor", "--interface", "lo"], env=path)
+    assert (status, "ok: 2 ranks" in output) == (0, True), output
+    assert ("is survived (ULFM)" in output) == (mpi == "openmpi")
+
+
+SCRIPT = """
+import os, signal, sys, time
+from bcgc_mpi.runtime.job import start
+if start().is_master:
+    time.sleep(0.5)
+    sys.exit(int(sys.argv[2]))
+if sys.argv[1] == "--frozen":
+    os.kill(os.getpid(), signal.SIGSTOP)
+"""
+
+
+@pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
+@pytest.mark.parametrize("workers", ["--well", "--frozen"])
+def test_the_masters_exit_status_is_passed_on(mpi, workers):
+    Path("script.py").write_text(SCRIPT)
+    command = [tool(mpi, "bcgc"), "run", "-n", 2, "--interface", "lo", "script.py", workers, 3]
+    status, output = run(command)
+    assert status == 3, output
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_hostfile_in_either_spelling(encoding):
+    Path("hosts").write_text("# ours\r\na SLOTS = 2\r\n\r\n b:3 # big\r\nc\r\nc\r\n", encoding)
+    assert read_hosts(Path("hosts")) == {"a": 2, "b": 3, "c": 2}
+
+
+@pytest.mark.parametrize("line", ["a;reboot", "-oProxyCommand=x", "a slots=0", "a 4", "# none"])
+def test_what_is_no_host_is_refused(line):
+    Path("hosts").write_text(line)
+    with pytest.raises(InputError, match="slots=4"):
+        read_hosts(Path("hosts"))
+
+
+def test_the_example_hostfile_has_21_slots():
+    assert sum(read_hosts(ROOT / "launch/hosts.txt").values()) == 21
