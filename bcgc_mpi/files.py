@@ -55,8 +55,8 @@ def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
         raise InputError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
         raise InputError(
-            f"{path} is not valid {error.encoding} at byte {error.start}: it is cut short or in "
-            "another encoding. Save it again as UTF-8."
+            f"{path} is not valid {error.encoding} at byte {error.start}: it is cut short or mixes "
+            "encodings. Save it again as UTF-8."
         ) from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file, or is damaged. Save it again as UTF-8.")
@@ -75,6 +75,9 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
     try:
         return raw.decode()
     except UnicodeDecodeError:
+        mixed = raw[: 1 << 24].decode(errors="replace")
+        if len(mixed) - len(mixed.encode("ascii", "ignore")) > 2 * mixed.count("\ufffd"):
+            raise  # It is UTF-8 but for a few bytes, and another reading would garble the rest.
         log.warning(
             "%s is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as "
             "UTF-8 or, for --data, pass --encoding.",
@@ -86,7 +89,7 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
 def read_json(path: Path, newest_version: int) -> dict[str, Any]:
     """A JSON object of ours, with its `format_version` checked."""
     try:
-        record = json.loads(text := read_text(path, 16 << 20))
+        record = json.loads(text := read_text(path, 16 << 20), parse_float=_whole_if_it_is)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -94,6 +97,12 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
         raise InputError(f"{path} is not valid JSON ({cause}). Write it again.") from None
     check_version(path, record, newest_version)
     return record
+
+
+def _whole_if_it_is(text: str) -> float:
+    """Other tools write 3 as 3.0."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 def check_version(path: Path, record: Any, newest: int) -> None:

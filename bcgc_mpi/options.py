@@ -70,6 +70,8 @@ class Checked:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 value = _converted(field.name, value, types[field.name])
+                if field.metadata["choices"]:
+                    value = value.strip().lower()
                 _check_range(field, value)
                 object.__setattr__(self, field.name, value)
 

@@ -62,9 +62,12 @@ def test_bad_input_is_one_line_and_status_two():
 
 
 def test_flags_override_a_config_and_a_run_writes_its_own():
-    Path("job.toml").write_text("Steps = 7\r\nbatch-size = 9\r\nlr = 1\r\n", encoding="utf-16")
+    Path("job.toml").write_text(
+        "Steps = 7\r\nbatch-size = 9\r\nlr = 1\r\ncode = 'Cyclic'\r\n", encoding="utf-16"
+    )
     settings = read_settings(["--config", "job.toml", "--steps", "8", "--out", "."])
     assert (settings.steps, settings.batch_size, settings.lr) == (8, 9, 1.0)
+    assert settings.code == "cyclic"
     settings.save()
     assert read_settings(["--config", "config.toml", "--out", ".", "--overwrite"]).steps == 8
     assert read_settings(["--resume", "."]).batch_size == 9

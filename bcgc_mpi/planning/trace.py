@@ -32,6 +32,9 @@ def read_trace(path: Path) -> np.ndarray:
         if index == 0 and grid.cells.shape[1] > 1 and _labels_rounds(grid, times, text):
             log.warning("%s: %s is read as the rounds' labels.", path, grid.name(0))
             continue
+        if text.any() and np.isnan(times).all() and grid.names and grid.cells.shape[1] > 1:
+            log.warning("%s: %s holds text and no times, and is left out.", path, grid.name(index))
+            continue
         for bad, fault in ((text, "is not a number"), (times <= 0, "is not a positive time")):
             if bad.any():
                 row = int(bad.argmax())

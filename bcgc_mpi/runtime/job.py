@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import contextlib
 import os
 import pickle
 import signal
@@ -66,9 +65,11 @@ class _Hook:
         if _job is not None:
             _job.fail(2 if isinstance(error, InputError) else 1)
         elif size > 1 and not isinstance(error, InputError):
-            # The others wait in MPI_Init, and only death by a signal makes each launcher act.
+            # The others wait in MPI_Init, and only death by a signal makes a launcher act.
             sys.stdout.flush()
             sys.stderr.flush()
+            if survives_kills():
+                World().abort(1)
             os.kill(os.getpid(), signal.SIGKILL)
         if isinstance(error, InputError):
             raise SystemExit(2)
@@ -179,8 +180,7 @@ class Job:
             world.abort_at_exit(self._failure)
             return False
         if missing:
-            with contextlib.suppress(AttributeError):
-                world.kill(missing)
+            world.kill(missing)
         whole = not missing and not world.dead
         sent = [wire.tell(rank, Kind.EXIT, block=whole)[0] for rank in workers - missing]
         deadline = time.monotonic() + _GRACE

@@ -116,7 +116,9 @@ class World:
     def abort(self, status: int) -> None:
         sys.stdout.flush()
         sys.stderr.flush()
-        if not survives_kills():  # With ULFM, MPI_Abort hangs, and a failing exit ends the job.
+        if survives_kills():  # MPI_Abort would hang, and the others would outlive a failing exit.
+            self.kill(set(range(self.size)) - {self.rank})
+        else:
             self._mpi.COMM_WORLD.Abort(status)
         os._exit(status)
 

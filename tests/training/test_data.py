@@ -96,6 +96,7 @@ def test_an_id_or_date_column_is_named_and_left_out(value, caplog):
         (CLEAN + "inf,Nice,no\n", {}, "not finite"),
         (CLEAN.replace("size", "city"), {}, "2 columns named"),
         (text_of([HEADER]), {}, "no rows"),
+        (CLEAN.encode() + b"1.0,K\xf6ln,no\n", {}, "mixes encodings"),
         (b"PK\x03\x04", {}, "workbook"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",

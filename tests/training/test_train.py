@@ -133,6 +133,6 @@ time.sleep(600)
 @pytest.mark.parametrize(("when", "rank"), [("before", 1), ("after", 0), ("after", 2)])
 def test_an_exception_on_any_rank_ends_the_job(mpi, when, rank):
     Path("script.py").write_text(SCRIPT)
-    status, output = run(mpirun(mpi, 3, "script.py", when, rank), seconds=60)
+    status, output = run(mpirun(mpi, 3, "script.py", when, rank), seconds=30)
     assert status != 0
     assert "KeyError: 'the culprit'" in output
