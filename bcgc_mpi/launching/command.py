@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import shlex
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -54,6 +55,8 @@ def mpirun_command(
         flags = _open_mpi_flags(mpi, args, listed)
     else:
         flags = ["-hosts", listed] * bool(hosts) + ["-iface", args.interface] * bool(args.interface)
+        if _little_shared_memory(ranks):
+            variables["UCX_TLS"] = "^posix"
         if args.interface:
             variables |= {"FI_TCP_IFACE": args.interface, "FI_SOCKETS_IFACE": args.interface}
             variables["UCX_NET_DEVICES"] = args.interface
@@ -61,6 +64,14 @@ def mpirun_command(
         value = os.environ.get(name, default)
         flags += ["-x", f"{name}={value}"] if mpi.open_mpi else ["-genv", name, value]
     return [str(mpi.mpirun), *flags, *extra, "-n", str(ranks), sys.executable, *program]
+
+
+def _little_shared_memory(ranks: int) -> bool:
+    """MPICH's UCX takes 8 MB of /dev/shm per rank, and Docker gives 64. It has other ways."""
+    try:
+        return shutil.disk_usage("/dev/shm").free < ranks * (16 << 20)
+    except OSError:
+        return False
 
 
 def _open_mpi_flags(mpi: Installation, args: argparse.Namespace, hosts: str) -> list[str]:
