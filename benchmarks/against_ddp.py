@@ -30,7 +30,7 @@ from torch import nn
 
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
 
-SCHEMES = ["uncoded", "single-block", "tandon-partial", "optimal", "auto"]
+SCHEMES = ["auto", "optimal", "tandon-partial", "single-block", "uncoded"]
 
 
 def cnn() -> nn.Module:
@@ -48,7 +48,7 @@ def main() -> None:
     flags.add_argument("--inject", choices=["measured", "off"], default="measured")
     flags.add_argument("--slowdown", type=float, default=Options.slowdown)
     flags.add_argument("--per-worker", type=int, default=128, help="images per worker and step")
-    flags.add_argument("--steps", type=int, default=50)
+    flags.add_argument("--steps", type=int, default=40)
     flags.add_argument("--warm-up", type=int, default=10, help="steps left out of the ratios")
     flags.add_argument("--repeats", type=int, default=1, help="take turns this many times")
     args = flags.parse_args()
@@ -59,16 +59,22 @@ def main() -> None:
     options = {name: getattr(args, name) for name in ("inject", "slowdown", "stragglers")}
     delays = shared(draws(args, options, workers) if is_master else None)
     curves: dict[str, list[Curve]] = {name: [] for name in ["DDP", *args.schemes]}
+
+    def note(name: str, curve: Curve) -> None:
+        curves[name].append(curve)
+        if is_master:
+            print(f"{name}: {np.mean(curve.seconds[args.warm_up :]):.4g} s per step", flush=True)
+
     with gloo_group():
         for repeat in range(args.repeats):
-            curves["DDP"].append(train_ddp(work, args.steps, delays))
+            note("DDP", train_ddp(work, args.steps, delays))
             for scheme in args.schemes:
                 own = options | {"scheme": scheme}
                 if folder and args.inject != "off":
                     own["out"] = folder / f"{scheme}-{repeat + 1}"
                 if scheme in ("single-block", "tandon-partial", "optimal"):
                     own["micro_batch"] = 32  # So that stale work is dropped soon. auto chooses.
-                curves[scheme].append(train_coded(work, args.steps, **own))
+                note(scheme, train_coded(work, args.steps, **own))
     if folder:
         conclude(folder, curves, args.warm_up)
 

@@ -26,8 +26,8 @@ PER_WORKER = 64
 
 def main() -> None:
     flags = parser(__doc__, "untold")
-    flags.add_argument("--sleep", type=float, default=0.004, help="median seconds per sample")
-    flags.add_argument("--steps", type=int, default=80)
+    flags.add_argument("--sleep", type=float, default=0.003, help="median seconds per sample")
+    flags.add_argument("--steps", type=int, default=70)
     flags.add_argument("--warm-up", type=int, default=40, help="steps left out of the ratios")
     args = flags.parse_args()
     rank, workers, clock = world().rank, world().size - 1, torch.zeros(1, dtype=torch.int64)
@@ -47,7 +47,7 @@ def main() -> None:
     work = Workload(build, loss_fn, data, PER_WORKER * workers, args.seed)
     told = {"scheme": "optimal", "stragglers": PAPER_STRAGGLERS, "split": "samples"}
     plans: dict[str, dict[str, Any]] = {"uncoded": {"scheme": "uncoded"}}
-    for blocks, micro_batch in ((None, 8), (None, 16), (4, 8), (4, 16)):
+    for blocks, micro_batch in ((None, 4), (None, 8), (4, 8)):
         name = f"repetition, {blocks or 'any number of'} blocks, micro-batches of {micro_batch}"
         plans[name] = told | {
             "code": "repetition",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -46,22 +45,21 @@ class Speeds:
 
     @classmethod
     def fit(cls, table: np.ndarray) -> Speeds:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            logs = np.log(table)
-            if len(logs) >= 2 * _RECENT and _changed(logs[:-_RECENT], logs[-_RECENT:]):
-                logs = logs[-_RECENT:]
-            counts = np.isfinite(logs).sum(axis=0)
-            # A worker that never got to a step's first pass is at least as slow as the slowest.
-            means = np.where(counts > 0, np.nanmean(logs, axis=0), np.nanmax(logs))
+        logs = np.ma.masked_invalid(np.log(table))
+        if len(logs) >= 2 * _RECENT and _changed(logs[:-_RECENT], logs[-_RECENT:]):
+            logs = logs[-_RECENT:]
+        counts = logs.count(axis=0)
+        # A worker that never got to a step's first pass is at least as slow as the slowest.
+        means = logs.mean(axis=0).filled(logs.max())
         centre = float(np.median(means))
-        noise = np.nansum((logs - means) ** 2) / max(np.maximum(counts - 1, 0).sum(), 1)
+        noise = ((logs - means) ** 2).sum() / max(np.maximum(counts - 1, 0).sum(), 1)
         errors = noise / np.maximum(counts, 1)
         # Keep a worker's own level as far as chance cannot explain it: one may stand out alone.
         gaps = (means - centre) ** 2
         shared = max(float(np.mean(gaps - 1.5 * errors)), 0.0)
         trust = np.maximum(shared / (shared + errors + 1e-12), 1 - 9 * errors / (gaps + 1e-12))
         levels = centre + trust * (means - centre)
-        return cls(levels, (logs - levels)[np.isfinite(logs)], len(logs))
+        return cls(levels, (logs - levels).compressed(), len(logs))
 
     def draws(self, rounds: int, samples: float) -> Draws:
         """The seconds that `samples` samples take."""
@@ -76,7 +74,7 @@ class Speeds:
 
 def _changed(before: np.ndarray, after: np.ndarray) -> bool:
     """Whether a worker's level, or the spread of all, is no longer what it was."""
-    old, new = np.nanmean(before, axis=0), np.nanmean(after, axis=0)
-    low, high = sorted((np.nanstd(before - old), np.nanstd(after - new)))
+    old, new = before.mean(axis=0), after.mean(axis=0)
+    low, high = sorted(((before - old).std(), (after - new).std()))
     chance = 4.5 * high * np.sqrt(1 / len(before) + 1 / len(after))
-    return bool(np.nanmax(np.abs(new - old)) > max(chance, 0.4) or high > max(3 * low, 0.2))
+    return bool(np.abs(new - old).max() > max(chance, 0.4) or high > max(3 * low, 0.2))

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bcgc_mpi.coding import CODES
 from bcgc_mpi.errors import InputError
@@ -41,6 +42,8 @@ def make_plan(
     return scored(solve(workers, parameters, checked, stragglers, scale, costs), stragglers, costs)
 
 
+# More threads are no faster here, and would make the plan's rounding depend on the machine.
+@threadpool_limits.wrap(limits=1, user_api="blas")
 def solve(
     workers: int,
     parameters: int,

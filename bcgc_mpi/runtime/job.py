@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import atexit
+import functools
 import os
 import pickle
 import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from types import TracebackType
-from typing import Any
+from typing import Any, NoReturn
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
@@ -44,6 +46,11 @@ def catch_exceptions() -> None:
         sys.excepthook = _Hook(sys.excepthook)
 
 
+def _flush() -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+
+
 class _Hook:
     def __init__(self, previous: Any) -> None:
         self._previous = previous
@@ -66,8 +73,7 @@ class _Hook:
             _job.fail(2 if isinstance(error, InputError) else 1)
         elif size > 1 and not isinstance(error, InputError):
             # The others wait in MPI_Init, and only death by a signal makes a launcher act.
-            sys.stdout.flush()
-            sys.stderr.flush()
+            _flush()
             if survives_kills():
                 World().abort(1)
             os.kill(os.getpid(), signal.SIGKILL)
@@ -87,9 +93,18 @@ class Job:
         if world.size > 1:
             self._watch.start()
         atexit.register(self._end, os.getpid())
+        self._exit_status = 0
+        if self.is_master and world.self_finalizing:
+            sys.exit = functools.partial(self._note_exit, sys.exit)
+
+    def _note_exit(self, exit: Callable[[Any], NoReturn], status: Any = None) -> NoReturn:
+        """There is no other way to learn the status in time for an abort."""
+        self._exit_status = status if isinstance(status, int) else int(status is not None)
+        exit(status)
 
     def fail(self, status: int) -> None:
         if not self.is_master:
+            _flush()
             self.wire.world.abort(status)
         self._failure = status
 
@@ -149,6 +164,9 @@ class Job:
             if self._watch.is_alive():
                 self._watch.join()
             world.finalize()
+        elif survives_kills() and world.self_finalizing:  # Its MPI_Finalize would hang.
+            _flush()
+            os._exit(self._failure or self._exit_status)
 
     def _heard(self) -> list[Note]:
         wire = self.wire
@@ -177,7 +195,7 @@ class Job:
             names = ", ".join(map(str, sorted(missing)))
             log.warning("The job ends without rank %s, which does not answer.", names)
         if missing and not survives_kills():
-            world.abort_at_exit(self._failure)
+            world.abort_at_exit(self._failure or self._exit_status)
             return False
         if missing:
             world.kill(missing)

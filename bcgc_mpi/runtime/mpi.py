@@ -49,6 +49,9 @@ class World:
         named = family in ("Open MPI", "MPICH") and "SLURM_STEP_ID" not in os.environ
         if named and expected > 1 and (family == "Open MPI") != (loaded == "Open MPI"):
             raise InputError(mismatch)
+        rc = sys.modules["mpi4py"].rc
+        #: The user imported mpi4py first, so it calls MPI_Finalize itself, as Python ends.
+        self.self_finalizing = bool(rc.initialize if rc.finalize is None else rc.finalize)
         if not mpi.Is_initialized():
             mpi.Init_thread(mpi.THREAD_MULTIPLE)
         self.rank, self.size = mpi.COMM_WORLD.rank, mpi.COMM_WORLD.size
@@ -114,8 +117,6 @@ class World:
         self._mpi.Finalize()
 
     def abort(self, status: int) -> None:
-        sys.stdout.flush()
-        sys.stderr.flush()
         if survives_kills():  # MPI_Abort would hang, and the others would outlive a failing exit.
             self.kill(set(range(self.size)) - {self.rank})
         else:
@@ -126,14 +127,20 @@ class World:
         """Abort once Python has wholly finished, with the status that the process exits with.
 
         Python does not tell exit handlers that status. glibc does, as their second argument,
-        which is where MPI_Abort takes its own. Elsewhere this aborts at once, with `status`.
+        which is where MPI_Abort takes its own. Where that cannot serve, `status` is used.
         """
+        if self.self_finalizing:
+            from mpi4py.run import set_abort_status
+
+            set_abort_status(status or 256)  # 0 would not abort, and 256 is 0 as an exit status.
+            return
         try:
             libc = ctypes.CDLL(None)
             libc.gnu_get_libc_version()
             abort = ctypes.CDLL(self._mpi.__file__).MPI_Abort
             getattr(libc, "__cxa_atexit")(abort, ctypes.c_void_p(self._mpi.COMM_WORLD.handle), None)
         except (AttributeError, OSError):
+            sys.stdout.flush()
             self.abort(status)
 
     def kill(self, ranks: Iterable[int]) -> None:

@@ -24,22 +24,27 @@ def test_the_matching_mpirun_is_found_although_another_is_first_on_the_path(mpi,
 
 SCRIPT = """
 import os, signal, sys, time
+if "mpi4py" in sys.argv[1]:
+    from mpi4py import MPI
 from bcgc_mpi.runtime.job import start
 if start().is_master:
     time.sleep(0.5)
     sys.exit(int(sys.argv[2]))
-if sys.argv[1] == "--frozen":
+if "frozen" in sys.argv[1] and start().wire.world.rank == 2:
     os.kill(os.getpid(), signal.SIGSTOP)
 """
 
 
 @pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
-@pytest.mark.parametrize("workers", ["--well", "--frozen"])
-def test_the_masters_exit_status_is_passed_on(mpi, workers):
+@pytest.mark.parametrize(
+    ("workers", "wanted"),
+    [("--well", 3), ("frozen", 3), ("frozen,mpi4py", 3), ("frozen,mpi4py", 0)],
+)
+def test_the_masters_exit_status_is_passed_on(mpi, workers, wanted):
     Path("script.py").write_text(SCRIPT)
-    command = [tool(mpi, "bcgc"), "run", "-n", 2, "--interface", "lo", "script.py", workers, 3]
-    status, output = run(command)
-    assert status == 3, output
+    command = [tool(mpi, "bcgc"), "run", "-n", 3, "--interface", "lo", "script.py", workers]
+    status, output = run([*command, wanted], seconds=30)
+    assert status == wanted, output
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
