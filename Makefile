@@ -16,14 +16,15 @@ run: install
 install: $(VENV)/.installed
 
 test: lint .venv-openmpi/.installed
-	.venv/bin/pytest $(ARGS)
+	.venv/bin/pytest -m "not alone" -n 2 --dist loadfile
+	.venv/bin/pytest -m alone
 
 lint: .venv/.installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/shellcheck $(SCRIPTS)
-	$(if $(wildcard docker/Dockerfile),.venv/bin/hadolint docker/Dockerfile)
+	.venv/bin/hadolint docker/Dockerfile
 
 .venv/.installed: EXTRA := mpich
 .venv-openmpi/.installed: EXTRA := openmpi

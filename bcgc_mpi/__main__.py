@@ -14,6 +14,7 @@ from __future__ import annotations
 import argparse
 import importlib
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -30,7 +31,11 @@ _MODULES = {"plan": "plan", "report": "report", "doctor": "launching.doctor"}
 
 
 def _launch(args: argparse.Namespace, program: list[str], again: list[str]) -> int:
-    if launched()[2] > 1:
+    _, rank, size = launched()
+    if size > 1:
+        time.sleep(2 * bool(rank))  # Let rank 0 speak before a failure ends it.
+        if rank:
+            return 2
         raise InputError("bcgc starts mpirun itself. Under mpirun or srun, use python instead.")
     mpi = find_installation(args.mpirun)
     commands = (mpirun_command(mpi, args, program), mpirun_command(mpi, args, again))

@@ -72,6 +72,8 @@ class Crew:
     def _ready(self, peer: Peer, note: Note) -> None:
         peer.busy = False
         timing, round = Timing(*note.values), self.round
+        if timing.passes:
+            self.roster.answered(peer, timing.large_seconds)
         if peer.lost:
             peer.lost = False
             self._say("rejoined", peer, "answers again, and rejoins")

@@ -56,7 +56,7 @@ class Coordinator:
         self._briefing = Briefing(wire, self.crew.roster, data, options)
         #: Lost during this step. One that answers and then stalls again must not hold it for ever.
         self._benched: set[int] = set()
-        self._everything = np.arange(data.ring.size)
+        self._samples = data.ring.size
         self._recent: collections.deque[float] = collections.deque([0.01], maxlen=5)
 
     @contextlib.contextmanager
@@ -89,17 +89,19 @@ class Coordinator:
         while not (round := self._attempt(positions)).done:
             pass
         seconds = time.monotonic() - started
-        batch = self._everything if positions is None else positions
+        batch = self._samples if positions is None else len(positions)
         record = {"step": self.step, "loss": self._total.loss}
         if self._options.verify:
-            record["gradient_error"] = self._verify(batch)
+            record["gradient_error"] = self._verify(
+                np.arange(batch) if positions is None else positions
+            )
         started = time.monotonic()
         self._total.apply()
-        self.steering.decoded(round, len(batch), self._poll)
+        self.steering.decoded(round, batch, self._poll)
         record["seconds"] = seconds + time.monotonic() - started
         self._recent.append(seconds)
         if self.observer.active:
-            cpu = self.steering.cpu_per_sample * len(batch) / len(round.ranks)
+            cpu = self.steering.cpu_per_sample * batch / len(round.ranks)
             predicted = self.injection.predicted(round.plan, self._delays, cpu)
             record |= {} if predicted is None else {"predicted_seconds": predicted}
             self.observer.step(record, round)

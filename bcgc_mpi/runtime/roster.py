@@ -24,6 +24,9 @@ class Peer:
     lost: bool = False
     #: Since when, on the roster's clock, it has been silent while others were done.
     suspect: float | None = None
+    #: How often in a row it was lost, and the silence that it is allowed for being so slow.
+    strikes: int = 0
+    patience: float = 0.0
     #: The round of its latest order, and when that was sent.
     ordered: tuple[int, float] = (0, 0.0)
     #: What it has been sent: the versions of the plan and of the constants, and the data.
@@ -68,18 +71,26 @@ class Roster:
             if peer.busy and peer.suspect is None:
                 peer.suspect = self._clock
 
+    def answered(self, peer: Peer, longest_pass: float) -> None:
+        """A worker that outlasts the default time-out twice in a row is slow, and not frozen."""
+        peer.strikes = peer.strikes + 1 if peer.lost else 0
+        if not self._timeout and (peer.strikes > 1 or peer.patience):
+            peer.patience = 2 * longest_pass if 2 * longest_pass > self.timeout else 0.0
+
     def silent(self, sending: set[int]) -> list[Peer]:
         """Those that have just run out of time. `sending` are in the middle of a result."""
         # The clock runs only while the master listens: not between steps, nor while suspended.
         now = time.monotonic()
         self._clock += min(now - self._ticked, 0.1)
         self._ticked = now
-        limit = self._clock - self.timeout
+        timeout = self.timeout
         late = []
         for peer in self.peers.values():
             if peer.lost or not (peer.busy or peer.rank in sending):
                 peer.suspect = None
-            elif peer.suspect is not None and peer.suspect < limit:
+            elif peer.suspect is not None and self._clock - peer.suspect > max(
+                timeout, peer.patience
+            ):
                 late.append(peer)
         return late
 

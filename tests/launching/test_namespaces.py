@@ -49,6 +49,7 @@ def prefix():
             ip("netns", "delete", namespace)
 
 
+@pytest.mark.alone
 def test_training_across_hosts_survives_a_cut_link(prefix):
     Path("data").mkdir()
     inputs = np.random.default_rng(0).normal(size=(300, 1100))

@@ -1,5 +1,6 @@
 """For the scripts that run on every rank. Rank 0 collects figures, and pytest judges them."""
 
+import gc
 import json
 import os
 import sys
@@ -72,6 +73,8 @@ def pid_of(rank):
 
 
 def main(*functions):
+    gc.freeze()
+    gc.enable()
     Path(f"pid-{RANK}").write_text(str(os.getpid()))
     named = {function.__name__: function for function in functions}
     found = {}

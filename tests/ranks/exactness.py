@@ -138,6 +138,23 @@ def changes_of_plan():
     return {"errors": errors, "plans": plans}
 
 
+def slow_but_alive():
+    """One pass of rank 1 outlasts the default time-out, which is shortened here."""
+
+    def loss_fn(model, batch):
+        time.sleep(1.0 if RANK == 1 else 0.02)
+        return cross_entropy(model, batch)
+
+    with (
+        mock.patch("bcgc_mpi.runtime.roster._LEAST_TIMEOUT", 0.3),
+        connect(mlp(), loss_fn, table(), scheme="uncoded", out="slowly") as master,
+    ):
+        deadline = time.monotonic() + 5
+        while master and time.monotonic() < deadline:
+            master.backward()
+        return master and master.plan.workers
+
+
 def refusals():
     """Each is raised on rank 0 alone, and the next session works."""
 
@@ -204,6 +221,7 @@ if __name__ == "__main__":
         late_messages,
         held_data,
         changes_of_plan,
+        slow_but_alive,
         refusals,
         light_workers,
         every_number_of_workers,

@@ -56,6 +56,7 @@ def test_a_refusal_names_its_cause(found, case, words):
     assert found["refusals"]["after"] < 1e-5
 
 
+@pytest.mark.alone
 def test_one_to_twenty_workers(tmp_path):
     name = "every_number_of_workers"
     errors = scenarios("mpich", 21, "exactness", tmp_path, name, seconds=400)[name]
@@ -63,11 +64,15 @@ def test_one_to_twenty_workers(tmp_path):
     assert max(map(max, errors.values())) < 1e-5
 
 
+@pytest.mark.alone
 def test_every_scheme_and_changes_of_plan(tmp_path):
-    found = scenarios("mpich", 4, "exactness", tmp_path, "every_scheme", "changes_of_plan")
+    names = ("every_scheme", "changes_of_plan", "slow_but_alive")
+    found = scenarios("mpich", 4, "exactness", tmp_path, *names)
     assert max(found["every_scheme"] + found["changes_of_plan"]["errors"]) < 1e-5
     slow, recovered = found["changes_of_plan"]["plans"]
     assert slow["capacities"][0] < min(slow["capacities"][1:]) / 3
     assert recovered != slow
     events = map(json.loads, (tmp_path / "changes/events.jsonl").read_text().splitlines())
     assert slow in [event["plan"] for event in events]
+    assert found["slow_but_alive"] == 3
+    assert (tmp_path / "slowly/events.jsonl").read_text().count('"lost", "rank": 1') == 2

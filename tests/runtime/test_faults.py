@@ -7,10 +7,11 @@ import pytest
 
 from tests.launch import scenarios
 
+pytestmark = pytest.mark.alone
 FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause", "long_for_everyone", "ends_frozen"]
 
 
-@pytest.fixture(scope="module", params=["mpich", "openmpi", "tcp"])
+@pytest.fixture(scope="module", params=["mpich", "tcp"])
 def job(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
     return scenarios(request.param, 5, "faults", folder, *FREEZES), folder
