@@ -25,7 +25,7 @@ from torch.utils.data import TensorDataset
 
 import bcgc_mpi
 from bcgc_mpi.gradients.ring import Epochs, Ring
-from bcgc_mpi.runtime.environment import core_count
+from bcgc_mpi.runtime.environment import core_count, keep_heap
 from bcgc_mpi.runtime.job import start
 from bcgc_mpi.runtime.mpi import library
 
@@ -147,6 +147,7 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
     comm, curve = world(), Curve()
     meet()
     if comm.rank:
+        keep_heap()  # As our workers do, or page faults would be charged to DDP alone.
         model, optimizer = work.start()
         ddp = DistributedDataParallel(model, gradient_as_bucket_view=True)
         step = started = cpu = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 import os
 import socket
@@ -60,6 +61,18 @@ def give_way(master_niceness: int) -> None:
     """Every step waits on the master, so it goes first where it shares too few cores."""
     with contextlib.suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, 0, master_niceness + 10)
+
+
+def keep_heap() -> None:
+    """Stop glibc from returning each pass's memory, only to fault it in again for the next.
+
+    That cost up to a quarter of a small CNN's pass. These are the limits that glibc itself
+    would reach once it had seen large blocks.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 64 << 20)
 
 
 def machine() -> dict[str, Any]:

@@ -46,6 +46,7 @@ def serve(job: Job, objective: Objective, dataset: Any) -> None:
         }
     except InputError as error:  # The master says it, once.
         hello["error"] = str(error)
+    environment.keep_heap()
     job.serving = True
     wire.tell(MASTER, Kind.HELLO, version=wire.sessions, payloads=[json.dumps(hello).encode()])
     try:
