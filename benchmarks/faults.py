@@ -1,7 +1,7 @@
 """Real freezes, by SIGSTOP, so all ranks must be on one machine.
 
 bcgc run -n 21 benchmarks/faults.py lose-one
-bcgc run -n 6 benchmarks/faults.py soak
+bcgc run -n 4 benchmarks/faults.py soak
 """
 
 from __future__ import annotations
