@@ -16,6 +16,7 @@ from bcgc_mpi.planning import Costs, make_plan
 
 UNIT = 0.25 / (100 + 1000 * math.log(2))
 STRAGGLERS = f"shifted-exp:mu={1e-3 / UNIT},t0={100 * UNIT}"
+AUTO = {"scheme": "auto", "split": "samples", "code": "repetition"}
 LATENCY, OVERHEAD = 50e-6, 0.05
 
 
@@ -31,7 +32,7 @@ def main() -> None:
         )
         row: dict[str, object] = {"N": workers}
         for parameters in (10**4, 10**5, 10**6, 10**7, 10**8):
-            plan = make_plan(workers, parameters, scheme="auto", stragglers=STRAGGLERS, costs=costs)
+            plan = make_plan(workers, parameters, stragglers=STRAGGLERS, costs=costs, **AUTO)
             ring = 8 * parameters * (1 - 1 / workers) / bandwidth + 2 * math.log2(workers) * LATENCY
             speed_up = (slowest * (1 + OVERHEAD) + ring) / plan.expected_runtime
             row[f"L={parameters:.0e}"] = f"{speed_up:.2f}× ({len(plan.blocks)})"
