@@ -58,7 +58,7 @@ def sweep(
 ) -> None:
     schemes = RUNTIME if base.deadline is None else PROBABILITY
     rows = [
-        {name: value}
+        {LABELS[name]: value}
         | {s: dataclasses.replace(base, **{name: value}).score(s, seed) for s in schemes}
         for value in values
     ]
@@ -66,7 +66,10 @@ def sweep(
     write_csv(folder / f"{'trace-' * bool(base.trace)}{measure.split()[1]}-{name}.csv", rows)
     for scheme, marker in zip(schemes, "ox^vsD+.", strict=False):
         axes.plot(
-            [row[name] for row in rows], [row[scheme] for row in rows], f"{marker}-", label=scheme
+            [row[LABELS[name]] for row in rows],
+            [row[scheme] for row in rows],
+            f"{marker}-",
+            label=scheme,
         )
     axes.set(xlabel=LABELS[name], ylabel=measure, yscale="linear" if base.deadline else "log")
     axes.set_xscale("log" if name in ("mu", "deadline") else "linear")
