@@ -13,7 +13,7 @@ from pathlib import Path
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
-from bcgc_mpi.runtime.environment import core_count
+from bcgc_mpi.runtime.environment import ULFM_VARIABLES, core_count
 
 
 def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
@@ -53,6 +53,8 @@ def mpirun_command(
         variables["OMP_NUM_THREADS"] = str(max(core_count() // (ranks - 1), 1))
     if mpi.open_mpi:
         flags = _open_mpi_flags(mpi, args, listed)
+        if "--with-ft" in flags:  # For scripts that start MPI themselves.
+            variables |= ULFM_VARIABLES
     else:
         flags = ["-hosts", listed] * bool(hosts) + ["-iface", args.interface] * bool(args.interface)
         if _little_shared_memory(ranks):

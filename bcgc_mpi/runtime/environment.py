@@ -16,6 +16,9 @@ _LAUNCHERS = {
     "MPICH": ("PMI_RANK", "PMI_SIZE"),
     "Slurm": ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 }
+#: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
+#: receiver dies during one, Open MPI 5.0 takes a lock that it already holds, and the sender hangs.
+ULFM_VARIABLES = {"OMPI_MCA_btl_tcp_flags": "send,inplace,need-ack,need-csum,hetero-rdma"}
 
 
 def launched() -> tuple[str, int, int]:

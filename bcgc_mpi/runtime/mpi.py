@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime.environment import launched, survives_kills
+from bcgc_mpi.runtime.environment import ULFM_VARIABLES, launched, survives_kills
 
 _LAUNCH_HINT = "Use the mpirun of that MPI: `bcgc train -n RANKS` and `bcgc run` find it."
 
@@ -53,6 +53,8 @@ class World:
         #: The user imported mpi4py first, so it calls MPI_Finalize itself, as Python ends.
         self.self_finalizing = bool(rc.initialize if rc.finalize is None else rc.finalize)
         if not mpi.Is_initialized():
+            for name, value in ULFM_VARIABLES.items() if survives_kills() else ():
+                os.environ.setdefault(name, value)
             mpi.Init_thread(mpi.THREAD_MULTIPLE)
         self.rank, self.size = mpi.COMM_WORLD.rank, mpi.COMM_WORLD.size
         if self.size == 1 < expected:

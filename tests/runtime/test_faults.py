@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.launch import scenarios
+from tests.launch import mpirun, run, scenarios
 
 pytestmark = pytest.mark.alone
 FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause", "long_for_everyone", "ends_frozen"]
@@ -53,3 +53,8 @@ def test_killed_workers_are_survived_with_ulfm(mpi, tmp_path):
     assert found["killed"]["workers"] == [5, 4, 3, 2]
     assert max(found["killed"]["errors"] + found["ends_frozen"]["errors"]) < 1e-5
     assert re.search(r"rank 3 on \S+ has died", found["output"])
+
+
+def test_a_death_in_the_middle_of_a_large_message_does_not_block_the_master(tmp_path):
+    status, output = run(mpirun("ulfm-tcp", 13, "-m", "tests.ranks.deaths"), tmp_path, 60)
+    assert (status, "12 deaths were noticed" in output) == (0, True), output
