@@ -21,6 +21,10 @@ class Timing(NamedTuple):
     large: float = 0
     large_seconds: float = 0
 
+    def pace(self, overhead: float) -> float:
+        """Seconds per sample, if each pass costs `overhead` samples more than it has."""
+        return self.seconds / (self.samples + overhead * self.passes)
+
     def with_pass(self, samples: int, seconds: float, cpu: float) -> Timing:
         small = (self.small, self.small_seconds) if 0 < self.small < samples else (samples, seconds)
         large = (self.large, self.large_seconds) if self.large > samples else (samples, seconds)

@@ -18,14 +18,14 @@ class Repetition(Code):
 
     def __init__(self, workers: int, groups: int, capacities: Sequence[float] = ()) -> None:
         self.workers = workers
-        self._group = np.arange(workers) * groups // workers
-        self._firsts = np.searchsorted(self._group, np.arange(groups))
+        self.groups = np.arange(workers) * groups // workers
+        self._firsts = np.searchsorted(self.groups, np.arange(groups))
         sizes = np.ones(groups)
         if len(capacities):
-            sizes = np.bincount(self._group, capacities) / np.bincount(self._group)
+            sizes = np.bincount(self.groups, capacities) / np.bincount(self.groups)
         totals = np.cumsum(sizes)
         self.edges = np.append(0.0, totals / totals[-1])
-        self.loads = workers * sizes[self._group] / totals[-1]
+        self.loads = workers * sizes[self.groups] / totals[-1]
 
     @classmethod
     def build(cls, workers: int, redundancy: int, capacities: Sequence[float] = ()) -> Code:
@@ -36,18 +36,23 @@ class Repetition(Code):
         return sorted({workers // groups - 1 for groups in range(1, workers + 1)})
 
     def parts(self, worker: int) -> list[int]:
-        return [int(self._group[worker])]
+        return [int(self.groups[worker])]
 
     def row(self, worker: int) -> np.ndarray:
         return np.ones(1)
 
     def decoder(self) -> Decoder:
-        return _GroupDecoder(self._group.tolist())
+        return _GroupDecoder(self.groups.tolist())
 
     def arrivals(self, times: np.ndarray) -> np.ndarray:
         if len(self._firsts) == self.workers:
             return times
         return np.minimum.reduceat(times, self._firsts, axis=1)
+
+    def earliest(self, times: np.ndarray) -> np.ndarray:
+        """Which worker of each group has the least of these positive times. Ties go by rank."""
+        distinct = times * (1 + 1e-12 * np.arange(self.workers))
+        return distinct == np.minimum.reduceat(distinct, self._firsts, axis=-1)[..., self.groups]
 
 
 class _GroupDecoder(Decoder):

@@ -37,6 +37,8 @@ class Task:
     samples: int
     #: Workers hold only their own stretches of the ring, so a batch is cut where those end.
     anchored: bool
+    #: The master names each block after the first.
+    on_demand: bool = False
 
 
 class Pass(NamedTuple):

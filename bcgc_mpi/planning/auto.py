@@ -27,6 +27,7 @@ class Family:
     split: str
     code: str
     levels: Sequence[int]
+    on_demand: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,8 @@ class Search:
             other = self._within(family)
             if self.time(other) < self.time(chosen) * (1 - _FAMILY_GAIN):
                 chosen = other
-        return self._tune_micro_batch(self._tune_sizes(self._tune_micro_batch(chosen)))
+        chosen = self._tune_micro_batch(self._tune_sizes(self._tune_micro_batch(chosen)))
+        return chosen if len(chosen.blocks) > 1 else dataclasses.replace(chosen, on_demand=False)
 
     def _within(self, family: Family) -> Plan:
         choices = dict.fromkeys([(), self.capacities])
@@ -82,6 +84,7 @@ class Search:
             used = list(support)
             shares = solve_shares(waits[:, used], weights, loads[used], sharpness=ROUGH)
             named = {levels[index]: share for index, share in zip(used, shares, strict=True)}
+            little_is_stale = family.on_demand or support == (0,)
             plans[support] = Plan(
                 workers=workers,
                 parameters=self.parameters,
@@ -90,7 +93,8 @@ class Search:
                 code=family.code,
                 blocks=round_blocks(named, self.parameters),
                 capacities=capacities,
-                micro_batch=sizes[0] if support == (0,) else sizes[len(sizes) // 2],
+                micro_batch=sizes[0] if little_is_stale else sizes[len(sizes) // 2],
+                on_demand=family.on_demand,
             )
             return self._price(plans[support])
 

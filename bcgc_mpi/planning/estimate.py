@@ -30,7 +30,7 @@ def seconds_per_sample(
     for row, timings in zip(table, rounds, strict=True):
         for column, rank in enumerate(ranks):
             if timing := timings.get(rank):
-                row[column] = timing.seconds / (timing.samples + overhead * timing.passes)
+                row[column] = timing.pace(overhead)
     return table
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bcgc_mpi.coding import CODES
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.planning import exact
+from bcgc_mpi.planning.costs import finishing_times
 from bcgc_mpi.planning.draws import Draws, draw
 from bcgc_mpi.planning.partition import to_partition
 from bcgc_mpi.planning.plan import Plan, codes_of
@@ -27,9 +28,10 @@ def step_time(plan: Plan, times: ArrayLike) -> np.ndarray:
     if slowness.shape[-1:] != (plan.workers,):
         raise InputError(f"The plan needs a time for each of its {plan.workers} workers.")
     rows, work = slowness.reshape(-1, plan.workers), work_done(plan)
-    if plan.capacities:
-        pairs = zip(codes_of(plan), work, strict=True)
-        decoded = np.stack([code.arrivals(rows * done).max(axis=1) for code, done in pairs], axis=1)
+    if plan.capacities or plan.on_demand:
+        ready = finishing_times(plan, np.diff(work, axis=0, prepend=0), rows)
+        pairs = zip(codes_of(plan), ready, strict=True)
+        decoded = np.stack([code.arrivals(own).max(axis=1) for code, own in pairs], axis=1)
     else:
         decoded = CODES[plan.code].waits(rows, plan.levels) * work[:, 0]
     return plan.scale * decoded.max(axis=1).reshape(slowness.shape[:-1])

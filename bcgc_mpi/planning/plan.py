@@ -8,17 +8,20 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from bcgc_mpi.coding import CODES, Code
+from bcgc_mpi.coding.repetition import Repetition
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import read_json, write_json
 
 FORMAT_VERSION = 1
 MOST_WORKERS = 10_000
 MOST_PARAMETERS = 10**15
+#: The split and code with which any one member of a group can supply a block alone.
+ON_DEMAND = ("samples", "repetition")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Plan:
     #: Each worker's relative amount of data. Empty for equal amounts.
     capacities: tuple[float, ...] = ()
     micro_batch: int | None = None
+    #: After the first block, a worker computes only the blocks that the master asks it for.
+    on_demand: bool = False
     #: Multiplies the step time: the paper's (M/N)·b·L, or 1.
     scale: float = 1.0
     expected_runtime: float | None = None
@@ -75,6 +80,11 @@ class Plan:
             "the scale, and a capacity for each worker or none, must be above 0",
         )
         _require(self.micro_batch is None or _whole(self.micro_batch, 1), "bad micro_batch")
+        _require(isinstance(self.on_demand, bool), "on_demand must be true or false")
+        _require(
+            not self.on_demand or (self.split, self.code) == ON_DEMAND,
+            "on_demand needs the split by samples and the repetition code",
+        )
 
     @property
     def levels(self) -> list[int]:
@@ -95,7 +105,8 @@ class Plan:
         )
         if len(self.blocks) > 8:
             blocks = f"{len(self.blocks)} blocks, s={self.levels[0]} to {self.levels[-1]}"
-        extras = ", data sized by speed" if self.capacities else ""
+        extras = ", on demand" if self.on_demand else ""
+        extras += ", data sized by speed" if self.capacities else ""
         extras += f", micro-batches of {self.micro_batch}" if self.micro_batch else ""
         return (
             f"{self.scheme} for {self.workers} workers, by {self.split}, {self.code} code "
@@ -134,6 +145,11 @@ class Plan:
 def codes_of(plan: Plan) -> list[Code]:
     """Each block's code."""
     return plan._codes
+
+
+def groupings_of(plan: Plan) -> list[Repetition]:
+    """The same, for a plan that is `on_demand`."""
+    return cast(list[Repetition], plan._codes)
 
 
 def spans_held(plan: Plan, worker: int) -> list[tuple[float, float]]:

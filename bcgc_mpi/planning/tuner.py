@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bcgc_mpi.options import Options
-from bcgc_mpi.planning.auto import Search
+from bcgc_mpi.planning.auto import Family, Search
 from bcgc_mpi.planning.costs import Costs, simulate
 from bcgc_mpi.planning.estimate import Speeds, seconds_per_sample
-from bcgc_mpi.planning.plan import Block, Plan
+from bcgc_mpi.planning.plan import ON_DEMAND, Block, Plan
 from bcgc_mpi.planning.planner import families, solve
 from bcgc_mpi.planning.stragglers import Trace
 from bcgc_mpi.timing import Timing
@@ -62,8 +62,10 @@ class Tuner:
     def __init__(self, options: Options, ranks: Sequence[int], normalised: bool) -> None:
         self._options, self._ranks = options, ranks
         self._least_samples = _LEAST_NORMALISED if normalised else 1
-        #: Seconds per step that the model misses, for plans with one block and with more.
-        self._missed: dict[bool, float] = {}
+        #: Seconds per step that the model misses, for each kind of plan.
+        self._missed: dict[str, float] = {}
+        #: What the last search found: the best plan on demand, and the best that is not.
+        self._found: list[Plan] = []
         self._searches = self._searched_rounds = 0
         self._searched_times = np.zeros(2)
 
@@ -93,21 +95,36 @@ class Tuner:
         if options.scheme != "auto":
             pooled = Trace(search.draws.times.reshape(-1, 1))
             return solve(workers, current.parameters, options, pooled) if stale else current
-        self._calibrate(current, current != plain, steps, table, search.costs)
+
+        def kind(plan: Plan) -> str:
+            return "plain" if plan == plain else "on demand" if plan.on_demand else "coded"
 
         def price(plan: Plan) -> float:
-            return search.time(plan) + self._missed.get(plan != plain, self._missed.get(False, 0))
+            return search.time(plan) + self._missed.get(kind(plan), self._missed.get("plain", 0))
 
-        best = current
-        if stale and _bound(search) < price(plain) * (1 - 1.5 * _GAIN_OVER_PLAIN):
-            choices = families(workers, options)
-            # The first family nearly always wins, and a first plan is wanted soon.
-            found = search.best(choices if self._searches >= 2 else choices[:1])
-            self._searches += 1
-            if price(found) < price(current) * (1 - _GAIN_OVER_CODED):
-                best = found
+        self._calibrate(current, kind(current), steps, table, search.costs)
+        if stale:
+            promising = _bound(search) < price(plain) * (1 - 1.5 * _GAIN_OVER_PLAIN)
+            self._found = [search.best(own) for own in self._choices()] if promising else []
+            self._searches += promising
+        best = min(self._found, key=price, default=current)
+        if price(best) >= price(current) * (1 - _GAIN_OVER_CODED):
+            best = current
         margin = _GAIN_OVER_PLAIN if current == plain else _GAIN_OVER_CODED
         return best if price(best) < price(plain) * (1 - margin) else plain
+
+    def _choices(self) -> list[list[Family]]:
+        """The families of each search to run.
+
+        Plans on demand rely on a worker keeping its pace within a step, and only trying one
+        shows whether it does. So the best other plan is kept at hand.
+        """
+        unasked = families(len(self._ranks), self._options)
+        choices = [unasked]
+        if (unasked[0].split, unasked[0].code) == ON_DEMAND and self._options.inject != "paper":
+            choices.insert(0, [dataclasses.replace(unasked[0], on_demand=True)])
+        # The first family nearly always wins, and a first plan is wanted soon.
+        return choices if self._searches >= 2 else [choices[0][:1]]
 
     def _stale(self, times: np.ndarray, rounds: int) -> bool:
         """Whether the cluster has changed, or much more is known, since the last search."""
@@ -144,7 +161,7 @@ class Tuner:
         )
 
     def _calibrate(
-        self, plan: Plan, coded: bool, steps: list[Measured], table: np.ndarray, costs: Costs
+        self, plan: Plan, kind: str, steps: list[Measured], table: np.ndarray, costs: Costs
     ) -> None:
         """Compare the steps under this plan with the model, at the speeds that they met."""
         rows = [i for i, step in enumerate(steps[:-1]) if step.plan == plan and not step.disturbed]
@@ -153,7 +170,7 @@ class Tuner:
             met = table[rows] * np.array([[steps[row].batch / plan.workers] for row in rows])
             met = np.where(np.isnan(met), np.nanmax(met, axis=1, keepdims=True), met)
             seconds = np.array([steps[row].seconds for row in rows])
-            self._missed[coded] = float(np.median(seconds - simulate(plan, costs, met)))
+            self._missed[kind] = float(np.median(seconds - simulate(plan, costs, met)))
 
 
 def _bound(search: Search) -> float:

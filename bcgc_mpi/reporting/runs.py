@@ -110,13 +110,14 @@ def duration(timeline: dict[str, Any]) -> float:
 def bars(timeline: dict[str, Any]) -> list[Bar]:
     found = []
     for lane in timeline["lanes"]:
-        if (start := lane["start"]) is None:
+        if lane["start"] is None:
             continue
-        for result in lane["results"]:
-            found.append(
-                Bar(lane["rank"], start, result["seconds"], result["block"], result["used"])
-            )
-            start = result["seconds"]
-        if len(lane["results"]) < len(timeline["decoded"]):
-            found.append(Bar(lane["rank"], start, max(duration(timeline), start), None, False))
+        rank, results = lane["rank"], lane["results"]
+        # Unless it waits to be asked, a worker starts each block as it sends the one before.
+        later = lane.get("asked", [result["seconds"] for result in results])
+        starts = [lane["start"], *later][: len(timeline["decoded"])]
+        for start, result in zip(starts, results, strict=False):
+            found.append(Bar(rank, start, result["seconds"], result["block"], result["used"]))
+        for start in starts[len(results) :]:
+            found.append(Bar(rank, start, max(duration(timeline), start), None, False))
     return found

@@ -81,8 +81,8 @@ class Briefing:
             own = float(work[worker or 0])
             blocks.append(BlockTask(block.size, code.edges, weights, code.amplifies, own))
         micro_batch = self._options.micro_batch or self.plan.micro_batch or DEFAULT_MICRO_BATCH
-        samples = self._data.ring.size
-        return Task(self.plan.split, tuple(blocks), micro_batch, samples, self._anchored)
+        plan, samples = self.plan, self._data.ring.size
+        return Task(plan.split, tuple(blocks), micro_batch, samples, self._anchored, plan.on_demand)
 
     def take(self, positions: np.ndarray) -> Samples:
         """The samples as the workers see them."""

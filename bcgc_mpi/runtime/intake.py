@@ -8,7 +8,18 @@ from dataclasses import dataclass, field
 from bcgc_mpi.gradients.layout import Slot
 from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.planning.plan import Plan, codes_of
-from bcgc_mpi.runtime.wire import GRANTED_TAG, Kind, Note, Parcel, Pool, Transfer, Wire
+from bcgc_mpi.runtime.dispatch import Dispatcher
+from bcgc_mpi.runtime.wire import (
+    GRANTED_TAG,
+    NOTHING_LEFT,
+    Kind,
+    Note,
+    Parcel,
+    Pool,
+    Transfer,
+    Wire,
+)
+from bcgc_mpi.timing import Timing
 
 # More large transfers at once would share the same link, and cost a buffer each.
 _MOST_GRANTED = 3
@@ -36,6 +47,8 @@ class Round:
     plan: Plan
     slots: list[Slot]
     total: Total
+    #: Only for a plan on demand.
+    dispatcher: Dispatcher | None
     started: float = field(default_factory=time.monotonic)
     arrivals: list[Arrival] = field(default_factory=list)
     #: When each block was decoded.
@@ -43,6 +56,8 @@ class Round:
     #: When each worker was given its order, and when it had sent everything.
     ordered: dict[int, float] = field(default_factory=dict)
     finished: dict[int, float] = field(default_factory=dict)
+    #: In a plan on demand: when each rank was asked for each block after its first.
+    asked: dict[int, list[float]] = field(default_factory=dict)
     #: Messages and bytes over the master's link, and the seconds in which it had none to move.
     messages: int = 0
     traffic: int = 0
@@ -95,6 +110,9 @@ class Intake:
             return
         arrival = Arrival(note.source, note.block, round.elapsed)
         round.arrivals.append(arrival)
+        if round.dispatcher:
+            worker, timing = round.workers[note.source], Timing(*note.values)
+            round.dispatcher.computed(worker, note.block, timing, arrival.seconds)
         if note.kind == Kind.OFFER:
             self._offers.append(arrival)
         else:
@@ -113,6 +131,12 @@ class Intake:
         if round.arrivals and round.elapsed > 2 * round.arrivals[-1].seconds + 0.005:
             for block, decoder in enumerate(round.decoders):  # No better result is coming.
                 self._add(round, block, decoder.settle())
+        if round.dispatcher and not round.done:
+            for worker, block in round.dispatcher.orders(now := round.elapsed):
+                rank = round.ranks[worker]
+                self._wire.tell(rank, Kind.NEXT, round.number, round.version, block)
+                if block != NOTHING_LEFT:
+                    round.asked.setdefault(rank, []).append(now)
 
     def _answer(self, round: Round) -> None:
         """A spare offer is held while an equal result is on its way, in case that one stalls."""
@@ -167,6 +191,8 @@ class Intake:
             assert arrival.parcel is not None
             results.append((arrival.parcel.raw, weight))
             arrival.used, arrival.parcel.held, arrival.parcel = True, False, None
+            if round.dispatcher:
+                round.dispatcher.received(worker, block)
         round.total.add(round.slots[block], results)
         if round.decoders[block].done:
             round.decoded[block] = round.elapsed

@@ -14,6 +14,7 @@ from bcgc_mpi.runtime.wire import (
     GRANTED_TAG,
     MASTER,
     MOST_PUSHED,
+    NOTHING_LEFT,
     Kind,
     Note,
     Parcel,
@@ -35,6 +36,7 @@ class Link:
         self._duty: tuple[Note, list[Transfer]] | None = None
         self._round = self._version = self._dropped = 0
         self._offers: dict[int, Parcel] = {}
+        self._asked: list[int] = []
         self._owing, self._told = False, 0.0
         self._computing, self._turn = threading.Event(), threading.Lock()
         if self._wire.world.threads_allowed:
@@ -43,6 +45,10 @@ class Link:
     @property
     def dropped(self) -> bool:
         return self.stopped or self._dropped == self._round
+
+    @property
+    def _sending(self) -> bool:
+        return bool(self._offers or self._wire.pending)
 
     def duties(self) -> Iterator[tuple[Note, list[np.ndarray]]]:
         """Each brief or order, whole. The master sends the next one only after a READY."""
@@ -54,6 +60,12 @@ class Link:
 
     def _arrived(self) -> bool:
         return self._duty is not None and all(transfer.done for transfer in self._duty[1])
+
+    def demanded(self) -> Iterator[int]:
+        """The first block, and then each that the master asks for."""
+        self._asked = [0]
+        while self.wait(lambda: bool(self._asked)) and (block := self._asked.pop()) != NOTHING_LEFT:
+            yield block
 
     def wait(self, ready: Callable[[], bool], droppable: bool = True) -> bool:
         """Sleep until `ready()`. False if the master has stopped or dropped the step first."""
@@ -75,7 +87,7 @@ class Link:
             self._doze(left, self.pulse)
 
     def _doze(self, left: float, longest: float) -> None:
-        if self._offers or self._wire.pending:
+        if self._sending:
             self._wire.nap(min(left, self.poll))
         else:
             time.sleep(min(left, longest))
@@ -100,6 +112,8 @@ class Link:
                 buffers = [self.state, aligned(second)] if second else [aligned(first)]
                 self._duty = note, [wire.receive(buffer, MASTER) for buffer in buffers]
                 self._owing, self._told = True, time.monotonic()
+            elif note.kind == Kind.NEXT:
+                self._asked.append(note.block)
             elif note.kind in (Kind.GRANT, Kind.DECLINE):
                 parcel = self._offers.pop(note.block)
                 parcel.held = False
@@ -120,13 +134,13 @@ class Link:
         self._told = time.monotonic()
         return self._wire.tell(MASTER, kind, self._round, self._version, block, values, [payload])
 
-    def submit(self, block: int, parcel: Parcel) -> None:
+    def submit(self, block: int, parcel: Parcel, timing: tuple[float, ...]) -> None:
         if len(parcel.raw) <= MOST_PUSHED:
-            parcel.transfers = self.tell(Kind.RESULT, block, payload=parcel.raw)
+            parcel.transfers = self.tell(Kind.RESULT, block, timing, parcel.raw)
             parcel.held = False
         else:
             self._offers[block] = parcel
-            self.tell(Kind.OFFER, block)
+            self.tell(Kind.OFFER, block, timing)
 
     def ready(self, values: tuple[float, ...] = ()) -> None:
         self.wait(lambda: not self._offers)
@@ -136,7 +150,7 @@ class Link:
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
         """A send moves only inside MPI calls, so a second thread makes them in the meantime."""
-        if not (self._offers or self._wire.pending):
+        if not self._sending:
             yield
             return
         self._computing.set()
@@ -153,5 +167,5 @@ class Link:
                 with self._turn:
                     if self._computing.is_set():
                         self._read()
-                        if not (self._offers or self._wire.pending):
+                        if not self._sending:
                             self._computing.clear()

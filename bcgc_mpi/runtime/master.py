@@ -22,13 +22,16 @@ from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.options import Options
 from bcgc_mpi.runtime.briefing import Briefing, device_for
 from bcgc_mpi.runtime.crew import Crew
+from bcgc_mpi.runtime.dispatch import Dispatcher
 from bcgc_mpi.runtime.injection import Injection
 from bcgc_mpi.runtime.intake import Round
 from bcgc_mpi.runtime.messages import Order
 from bcgc_mpi.runtime.observer import Observer
+from bcgc_mpi.runtime.paces import Paces
 from bcgc_mpi.runtime.roster import Peer
 from bcgc_mpi.runtime.steering import Steering, given_stragglers
 from bcgc_mpi.runtime.wire import Kind, Parcel, Pool, Wire
+from bcgc_mpi.timing import Timing
 
 
 class Coordinator:
@@ -46,11 +49,12 @@ class Coordinator:
         normalised = uses_batch_statistics(objective.model)
         self.steering = Steering(options, stragglers, workers, self._layout.size, normalised)
         self.steering.itemsize = self._layout.dtype.itemsize
+        self.paces = Paces(workers)
         self.crew = Crew(
             wire,
             options.worker_timeout,
             (self._signature, data.ring.size),
-            self.steering.timed,
+            self._timed,
             lambda event: self.observer.event({"step": self.step} | event),
         )
         self._briefing = Briefing(wire, self.crew.roster, data, options)
@@ -101,7 +105,7 @@ class Coordinator:
         record["seconds"] = seconds + time.monotonic() - started
         self._recent.append(seconds)
         if self.observer.active:
-            cpu = self.steering.cpu_per_sample * batch / len(round.ranks)
+            cpu = self.paces.cpu_per_sample * batch / len(round.ranks)
             predicted = self.injection.predicted(round.plan, self._delays, cpu)
             record |= {} if predicted is None else {"predicted_seconds": predicted}
             self.observer.step(record, round)
@@ -109,7 +113,7 @@ class Coordinator:
 
     def _attempt(self, positions: np.ndarray | None) -> Round:
         crew, peers = self.crew, self.crew.roster.peers
-        round = self._begin()
+        round = self._begin(self._samples if positions is None else len(positions))
         state, batch = self._pack(positions)
         waiting = [peers[rank] for rank in round.ranks]
         try:
@@ -136,7 +140,7 @@ class Coordinator:
             if round.done:
                 crew.roster.someone_finished(round.elapsed, first=not round.finished)
 
-    def _begin(self) -> Round:
+    def _begin(self, batch: int) -> Round:
         crew, briefing = self.crew, self._briefing
         crew.listen()
         crew.lose_silent()
@@ -161,8 +165,9 @@ class Coordinator:
         self._poll = min(max(statistics.median(self._recent) / 150, 50e-6 * self._crowding), 0.003)
         self._quiet = 0.7 * min(self._recent)
         self._uneven, self._warned = self.steering.probing, False
+        dispatcher = Dispatcher(plan, batch, self.steering.overhead) if plan.on_demand else None
         crew.round = Round(
-            self._wire.rounds, briefing.version, ranks, plan, self._slots, self._total
+            self._wire.rounds, briefing.version, ranks, plan, self._slots, self._total, dispatcher
         )
         crew.intake.begin(crew.round)
         return crew.round
@@ -214,6 +219,10 @@ class Coordinator:
         back = set(roster.answering()) - set(round.ranks)
         self._benched -= back  # They may do better.
         return bool(back)
+
+    def _timed(self, peer: Peer, timing: Timing) -> None:
+        self.paces.add(peer.rank, timing, self.steering.warming_up)
+        self.steering.timed(peer, timing)
 
     def _adopt(self, layout: Layout) -> None:
         self._layout, self._total, self._states = layout, Total(layout), Pool()

@@ -47,7 +47,8 @@ def first_plan(
                 f"and this run has {workers} and {parameters}. Make one with `bcgc plan --workers "
                 f"{workers} --parameters {parameters} --json`."
             )
-        return plan
+        # The paper's cost model has every worker compute every block.
+        return dataclasses.replace(plan, on_demand=False) if options.inject == "paper" else plan
     if _measures(options, stragglers):
         return plain_plan(workers, parameters, options)
     if stragglers is None:  # This scheme's plan is the same for all stragglers.
@@ -86,9 +87,6 @@ class Steering:
         self._thought: Future[Plan] | None = None
         self._rest_until, self._thoughts = 0.0, 0
         self._version = 0
-        #: For each rank: its seconds per sample and its steps, summed.
-        self.paces: dict[int, list[float]] = collections.defaultdict(lambda: [0.0, 0])
-        self._cpu: collections.deque[float] = collections.deque(maxlen=4 * workers)
 
     def plan(self, ranks: tuple[int, ...], parameters: int) -> Plan:
         if (ranks, parameters) != (self._ranks, self.current.parameters):
@@ -148,12 +146,18 @@ class Steering:
 
     @property
     def probing(self) -> bool:
-        """Whether this step should cut its passes unevenly. The very first one is a warm-up."""
+        """Whether this step should cut its passes unevenly."""
         return self._measures and self._options.scheme == "auto" and self._count in _PROBES
 
     @property
-    def cpu_per_sample(self) -> float:
-        return statistics.median(self._cpu or [0.0])
+    def overhead(self) -> float:
+        """A pass's fixed cost, in samples."""
+        return max(statistics.median(self._overheads or [0.0]), 0.5)
+
+    @property
+    def warming_up(self) -> bool:
+        """The first step loads libraries and fills caches, so its times say little."""
+        return not self._count
 
     def _step(self, round: int) -> Measured:
         if round not in self._steps:
@@ -164,13 +168,7 @@ class Steering:
 
     def timed(self, peer: Peer, timing: Timing) -> None:
         round, ordered = peer.ordered
-        self._cpu.append(timing.cpu / timing.samples)
-        if not self._count:
-            return
-        pace = self.paces[peer.rank]
-        pace[0] += timing.seconds / timing.samples
-        pace[1] += 1
-        if self._measures and round >= next(iter(self._steps), 0):
+        if self._measures and not self.warming_up and round >= next(iter(self._steps), 0):
             step = self._step(round)
             step.timings[peer.rank] = timing
             if timing.finished and not step.batch:
@@ -196,8 +194,7 @@ class Steering:
                 for one in self._steps.values()
                 if one.batch
             ]
-            overhead = max(statistics.median(self._overheads or [0.0]), 0.5)
-            facts = (self.current, steps, overhead, self.crowding, self.itemsize)
+            facts = (self.current, steps, self.overhead, self.crowding, self.itemsize)
             tuner = self._tuner
             self._think(lambda: tuner.reconsider(*facts))
 

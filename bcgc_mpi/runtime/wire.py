@@ -17,6 +17,8 @@ MASTER = 0
 #: Larger results are offered first, so that the master takes in only those it needs.
 MOST_PUSHED = 128 << 10
 NOTE_TAG, PAYLOAD_TAG, GRANTED_TAG, ROLL_CALL_TAG = range(4)
+#: In a NEXT note, in place of a block.
+NOTHING_LEFT = -1
 # Counts are 32-bit before MPI 4.
 _CHUNK = 1 << 30
 _VALUES = 10
@@ -30,6 +32,7 @@ class Kind(enum.IntEnum):
     JOB = enum.auto()
     BRIEF = enum.auto()
     ORDER = enum.auto()
+    NEXT = enum.auto()
     GRANT = enum.auto()
     DECLINE = enum.auto()
     DROP = enum.auto()
@@ -138,7 +141,7 @@ class Wire:
         padded = [*values, *[0.0] * (_VALUES - len(values))]
         note = _NOTE.pack(kind, round, version, block, *lengths, *padded)
         first = self.send(note, rank, NOTE_TAG)
-        if kind in (Kind.READY, Kind.OFFER):  # An answer is due.
+        if kind in (Kind.READY, Kind.OFFER, Kind.RESULT):  # An answer may be due.
             self._patience = _EAGER
         return [first, *(self.send(part, rank, PAYLOAD_TAG) for part in payloads if len(part))]
 

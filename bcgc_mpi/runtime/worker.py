@@ -1,4 +1,4 @@
-"""A worker: computes its blocks in order, sends each at once, and drops what is stale."""
+"""A worker: computes its blocks, sends each at once, and drops what is stale."""
 
 from __future__ import annotations
 
@@ -100,10 +100,11 @@ class Worker:
             link.play_dead()
             return
         positions = self._unpack(batch)
-        for block, passes in enumerate(self._schedule(positions, bool(order.uneven))):
+        passes = self._schedule(positions, bool(order.uneven))
+        for block in link.demanded() if task.on_demand else range(len(passes)):
             if not (self._has_room() or link.wait(self._has_room)):
                 return
-            for micro_batch in passes:
+            for micro_batch in passes[block]:
                 if link.dropped:
                     return
                 self._compute(order, micro_batch, positions)
@@ -113,8 +114,8 @@ class Worker:
                 self._hold_back(arrived, order.delay, task.blocks[block].work, len(positions))
             if link.dropped:
                 return
-            link.submit(block, self._open.pop(block)[0])
-        self._timing = self._timing._replace(finished=1)
+            link.submit(block, self._open.pop(block)[0], self._timing)
+        self._timing = self._timing._replace(finished=not link.dropped)
 
     def _compute(self, order: Order, micro_batch: Pass, positions: np.ndarray) -> None:
         rows = micro_batch.rows

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,17 +73,14 @@ class Recipe:
         return model
 
     def _try(self, model: nn.Module) -> None:
-        modes = {module: module.training for module in model.modules()}
         try:
-            with torch.no_grad():
-                output = model.eval()(for_model(model, self.example))
+            with evaluating(model):
+                output = model(for_model(model, self.example))
         except RuntimeError as error:
             raise InputError(
                 f"The model fails on a batch of shape {list(self.example.shape)} ({error}). "
                 "Match its first layer to the data."
             ) from None
-        for module, mode in modes.items():
-            module.training = mode
         size = output.numel() if torch.is_tensor(output) else 0
         if size < self.outputs or (size > self.outputs and self.task == "regression"):
             raise InputError(
@@ -95,6 +94,19 @@ class Recipe:
         if self.task == "classification":
             return functional.cross_entropy(outputs.flatten(1), targets.flatten().long())
         return functional.mse_loss(outputs, targets.reshape(outputs.shape).to(outputs.dtype))
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Afterwards each module has its own mode again, which `model.train()` would not give."""
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
 
 
 def for_model(model: nn.Module, inputs: torch.Tensor) -> torch.Tensor:

@@ -18,7 +18,7 @@ from bcgc_mpi.planning.planner import solve
 from bcgc_mpi.runtime.master import Coordinator
 from bcgc_mpi.training.datasets import Data
 from bcgc_mpi.training.master import Master
-from bcgc_mpi.training.models import for_model
+from bcgc_mpi.training.models import evaluating, for_model
 from bcgc_mpi.training.settings import Settings
 
 _MOST_PREDICTED_STEPS = 2000
@@ -27,15 +27,11 @@ _MOST_PREDICTED_STEPS = 2000
 def evaluate(model: nn.Module, data: Data) -> dict[str, float]:
     if not len(data.test):
         return {}
-    modes = {module: module.training for module in model.modules()}
-    model.eval()
-    with torch.no_grad(), borrowed():
+    with evaluating(model), borrowed():
         pairs = [
             (model(for_model(model, inputs)).reshape(len(inputs), -1).cpu().double(), targets)
             for inputs, targets in DataLoader(data.test, 512)
         ]
-    for module, mode in modes.items():
-        module.training = mode
     outputs, targets = (torch.cat(column) for column in zip(*pairs, strict=True))
     if "classes" in data.preprocessing:
         return {"test_accuracy": float((outputs.argmax(1) == targets.reshape(-1)).double().mean())}
@@ -113,7 +109,7 @@ class Progress:
         injection, ranks = coordinator.injection, tuple(range(1, workers + 1))
         steps = range(1, min(coordinator.step, _MOST_PREDICTED_STEPS) + 1)
         delays = np.array([injection.delays(step, ranks) for step in steps])
-        cpu = coordinator.steering.cpu_per_sample * self._batch / workers
+        cpu = coordinator.paces.cpu_per_sample * self._batch / workers
         times = {}
         for scheme in ("single-block", "uncoded"):
             plan = solve(workers, parameters, PlanOptions(scheme=scheme), injection.stragglers)

@@ -159,7 +159,6 @@ class Recorder(Observer):
         if self._latest is None:
             return
         (step, round), self._latest, self._drawn = self._latest, None, time.monotonic()
-        paces = self._coordinator.steering.paces
         lanes: dict[int, dict[str, Any]] = {
             rank: {"rank": rank, "start": round.ordered.get(rank), "results": []}
             for rank in round.ranks
@@ -167,13 +166,15 @@ class Recorder(Observer):
         for one in round.arrivals:
             result = {"block": one.block, "seconds": one.seconds, "used": one.used}
             lanes[one.rank]["results"].append(result)
+        for rank, lane in lanes.items() if round.plan.on_demand else ():
+            lane["asked"] = round.asked.get(rank, [])
         record = {
             "step": step,
             "wall_seconds": round.started - self._started,
             "redundancies": round.plan.levels,
             "decoded": [round.decoded[block] for block in sorted(round.decoded)],
             "lanes": list(lanes.values()),
-            "seconds_per_sample": {rank: total / count for rank, (total, count) in paces.items()},
+            "seconds_per_sample": self._coordinator.paces.seconds_per_sample,
         }
         self._write("timeline.jsonl", record)
 

@@ -105,6 +105,8 @@ def test_a_saved_plan_comes_back_whole():
         ({"format_version": 2}, "Upgrade"),
         ({"parameters": 7}, "sum to 500"),
         ({"blocks": [{"redundancy": 6, "size": 500}]}, "no redundancy 6"),
+        ({"on_demand": True}, "needs the split by samples"),
+        ({"on_demand": "no"}, "true or false"),
         ({"blocks": 3}, "not a plan"),
         ({"workers": 10**9}, "from 1 to"),
     ],

@@ -24,6 +24,19 @@ def coded(split="coordinates", code="cyclic", **more):
     return options | {"inject": "paper", "pass_seconds": 0.002} | more
 
 
+def on_demand(model, levels=(0, 1, 3), **more):
+    """Options for a plan on demand, which only `auto` and plan files have. Rank 0 writes one."""
+    if RANK == 0:
+        from bcgc_mpi.planning import Plan
+        from bcgc_mpi.planning.partition import round_blocks
+
+        size = sum(parameter.numel() for parameter in model.parameters())
+        blocks = round_blocks(dict.fromkeys(levels, 1), size)
+        kind = {"split": "samples", "code": "repetition", "on_demand": True}
+        Plan(workers=SIZE - 1, parameters=size, blocks=blocks, **kind).save("on-demand.json")
+    return {"plan": "on-demand.json", "stragglers": PAPER_STRAGGLERS} | more
+
+
 def table(samples=103, features=6, dtype=torch.float32):
     generator = torch.Generator().manual_seed(1)
     inputs = torch.randn(samples, features, generator=generator).to(dtype)

@@ -22,6 +22,7 @@ from tests.ranks.common import (
     error,
     main,
     mlp,
+    on_demand,
     table,
 )
 
@@ -46,6 +47,18 @@ def large_messages():
     """1.6 MB of parameters, in chunks as if they passed MPI's limit."""
     with mock.patch.object(wire, "_CHUNK", 1_200_000):
         return [_errors(mlp(40_000), table(), True, **coded(*pair)) for pair in COMBINATIONS]
+
+
+def blocks_on_demand():
+    errors = []
+    for hidden, shipped, more in (
+        (9, False, {"inject": "measured", "slowdown": 3, "micro_batch": 8}),
+        (9, True, {"out": "demanded"}),
+        (40_000, True, {}),
+    ):
+        model = mlp(hidden)
+        errors.append(_errors(model, table(), shipped, **on_demand(model, **more)))
+    return errors
 
 
 def fewer_coordinates_than_workers():
@@ -85,11 +98,11 @@ def late_messages():
         stale.append(self._round is not None and note.round < self._round.number)
         heard(self, note)
 
-    def late(self, block, parcel):
+    def late(self, block, parcel, timing):
         self.wait(lambda: False)
         time.sleep(0.02)
         parcel.raw.view(np.float32).fill(1e30)
-        submit(self, block, parcel)
+        submit(self, block, parcel, timing)
 
     def slow(model, batch):
         time.sleep(0.05 * (RANK > 1))
@@ -214,6 +227,7 @@ if __name__ == "__main__":
     main(
         combinations,
         large_messages,
+        blocks_on_demand,
         fewer_coordinates_than_workers,
         fewer_samples_than_workers,
         every_scheme,

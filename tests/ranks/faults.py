@@ -6,9 +6,23 @@ import time
 from pathlib import Path
 from unittest import mock
 
+import psutil
+
 from bcgc_mpi import connect
+from bcgc_mpi.runtime.link import Link
 from bcgc_mpi.runtime.wire import GRANTED_TAG, MOST_PUSHED, Wire
-from tests.ranks.common import RANK, SIZE, coded, cross_entropy, error, main, mlp, pid_of, table
+from tests.ranks.common import (
+    RANK,
+    SIZE,
+    coded,
+    cross_entropy,
+    error,
+    main,
+    mlp,
+    on_demand,
+    pid_of,
+    table,
+)
 
 DATA = table(60)
 LARGE = 200_000  # 8 MB of parameters
@@ -109,6 +123,36 @@ def no_pause():
     return found
 
 
+def frozen_on_demand():
+    """Whoever is first asked for a block freezes with it. Later one freezes that has no spare."""
+    demanded = Link.demanded
+
+    def freezing(self):
+        for block in demanded(self):
+            with contextlib.suppress(FileNotFoundError):
+                if block:
+                    Path("trap").rename(f"trapped-{RANK}")
+                    os.kill(os.getpid(), signal.SIGSTOP)
+            yield block
+
+    results = []
+    for levels, timeout in (((1, 3), 3600), ((0, 1, 3), 1.0)):
+        options = on_demand(mlp(), levels, worker_timeout=timeout)
+        with mock.patch.object(Link, "demanded", freezing), _session(**options) as (steps, found):
+            if steps:
+                Path("trap").touch()
+                steps(SIZE - 1 - (levels[0] == 0))
+                (trapped,) = Path().glob("trapped-*")
+                trapped.unlink()
+                rank = int(trapped.name.removeprefix("trapped-"))
+                while psutil.Process(pid_of(rank)).status() != psutil.STATUS_STOPPED:
+                    time.sleep(0.01)
+                _send(signal.SIGCONT, rank)
+                steps(SIZE - 1)
+        results.append(found)
+    return results
+
+
 def long_for_everyone():
     def loss_fn(model, batch):
         time.sleep(2 + 0.2 * RANK if RANK else 0)
@@ -144,6 +188,7 @@ if __name__ == "__main__":
         one_then_all_but_one,
         frozen_halfway,
         no_pause,
+        frozen_on_demand,
         long_for_everyone,
         killed,
         ends_frozen,

@@ -9,6 +9,7 @@ import pytest
 
 from bcgc_mpi import InputError
 from bcgc_mpi.report import main
+from bcgc_mpi.reporting.runs import bars
 from tests.launch import mpirun, run
 
 SCRIPT = """
@@ -68,6 +69,21 @@ def test_the_chrome_trace_shows_what_each_decoding_used(made):
     names = [event["name"] for event in events if event["args"].get("step") == 12]
     assert [names.count(name) for name in ("s=0 used", "s=1 used", "s=1 decoded")] == [2, 1, 1]
     assert all(event["dur"] >= 0 for event in events if event["ph"] == "X")
+
+
+@pytest.mark.parametrize(
+    ("more", "stretches"),
+    [
+        ({}, [(1, 2, 0), (2, 5, 1), (5, 9, None)]),
+        ({"asked": [3]}, [(1, 2, 0), (3, 5, 1)]),
+        ({"asked": [3, 7]}, [(1, 2, 0), (3, 5, 1), (7, 9, None)]),
+    ],
+)
+def test_waiting_to_be_asked_is_not_drawn_as_work(more, stretches):
+    results = [{"block": block, "seconds": at, "used": True} for block, at in enumerate((2, 5))]
+    lane = {"rank": 1, "start": 1, "results": results} | more
+    found = bars({"lanes": [lane], "decoded": [2, 5, 9]})
+    assert [(bar.start, bar.stop, bar.block) for bar in found] == stretches
 
 
 def test_no_file_of_the_users_is_overwritten(made):

@@ -7,18 +7,26 @@ import pytest
 from tests.launch import scenarios
 
 EXACT = ["combinations", "large_messages", "fewer_coordinates_than_workers"]
-EXACT += ["fewer_samples_than_workers", "full_stragglers"]
+EXACT += ["fewer_samples_than_workers", "full_stragglers", "blocks_on_demand"]
 EVERYWHERE = [*EXACT, "light_workers", "late_messages", "held_data", "refusals"]
 
 
 @pytest.fixture(scope="module", params=["mpich", "openmpi", "tcp"])
 def found(request, tmp_path_factory):
-    return scenarios(request.param, 5, "exactness", tmp_path_factory.mktemp("job"), *EVERYWHERE)
+    folder = tmp_path_factory.mktemp("job")
+    return scenarios(request.param, 5, "exactness", folder, *EVERYWHERE) | {"folder": folder}
 
 
 @pytest.mark.parametrize("name", EXACT)
 def test_the_gradient_is_exact(found, name):
     assert max(found[name]) < 1e-5
+
+
+def test_a_block_on_demand_is_computed_only_when_asked_for(found):
+    for line in (found["folder"] / "demanded/timeline.jsonl").read_text().splitlines():
+        lanes = json.loads(line)["lanes"]
+        assert sum(len(lane["asked"]) for lane in lanes) >= 3
+        assert all(len(lane["results"]) <= 1 + len(lane["asked"]) for lane in lanes)
 
 
 def test_a_late_message_never_enters_a_gradient(found):
