@@ -4,6 +4,7 @@
     bcgc run -n 21 benchmarks/against_ddp.py --stragglers trace:times.csv --schemes auto
     bcgc run -n 3 benchmarks/against_ddp.py --inject off --schemes auto --steps 300 --repeats 5
 
+`repetition` is `optimal` by samples with the repetition code: coding with no blocks on demand.
 The data is Debian's dataset-fashion-mnist, or any IDX folder. Only rank 0 reads it.
 """
 
@@ -30,7 +31,16 @@ from torch import nn
 
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
 
-SCHEMES = ["auto", "optimal", "tandon-partial", "single-block", "uncoded"]
+# Small micro-batches, so that stale work is dropped soon. auto chooses its own.
+FIXED = {"micro_batch": 32}
+SCHEMES: dict[str, dict[str, object]] = {
+    "auto": {"scheme": "auto"},
+    "repetition": FIXED | {"scheme": "optimal", "split": "samples", "code": "repetition"},
+    "optimal": FIXED | {"scheme": "optimal"},
+    "tandon-partial": FIXED | {"scheme": "tandon-partial"},
+    "single-block": FIXED | {"scheme": "single-block"},
+    "uncoded": {"scheme": "uncoded"},
+}
 
 
 def cnn() -> nn.Module:
@@ -43,7 +53,7 @@ def cnn() -> nn.Module:
 def main() -> None:
     flags = parser(__doc__, "against-ddp")
     flags.add_argument("--data", type=Path, default=FASHION_MNIST)
-    flags.add_argument("--schemes", nargs="+", default=SCHEMES)
+    flags.add_argument("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
     flags.add_argument("--stragglers", default=PAPER_STRAGGLERS)
     flags.add_argument("--inject", choices=["measured", "off"], default="measured")
     flags.add_argument("--slowdown", type=float, default=Options.slowdown)
@@ -69,11 +79,9 @@ def main() -> None:
         for repeat in range(args.repeats):
             note("DDP", train_ddp(work, args.steps, delays))
             for scheme in args.schemes:
-                own = options | {"scheme": scheme}
+                own = options | SCHEMES[scheme]
                 if folder and args.inject != "off":
                     own["out"] = folder / f"{scheme}-{repeat + 1}"
-                if scheme in ("single-block", "tandon-partial", "optimal"):
-                    own["micro_batch"] = 32  # So that stale work is dropped soon. auto chooses.
                 note(scheme, train_coded(work, args.steps, **own))
     if folder:
         conclude(folder, curves, args.warm_up)

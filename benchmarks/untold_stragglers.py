@@ -47,7 +47,7 @@ def main() -> None:
     work = Workload(build, loss_fn, data, PER_WORKER * workers, args.seed)
     told = {"scheme": "optimal", "stragglers": PAPER_STRAGGLERS, "split": "samples"}
     plans: dict[str, dict[str, Any]] = {"uncoded": {"scheme": "uncoded"}}
-    for blocks, micro_batch in ((None, 4), (None, 8), (4, 8)):
+    for blocks, micro_batch in ((None, 8), (None, 16), (4, 8), (4, 16)):
         name = f"repetition, {blocks or 'any number of'} blocks, micro-batches of {micro_batch}"
         plans[name] = told | {
             "code": "repetition",

@@ -46,6 +46,7 @@ class Total:
         return torch.from_numpy(self._gradient) / self._count
 
     @torch.no_grad()
+    @np.errstate(all="ignore")
     def apply(self) -> None:
         """Add to each `.grad` as autograd would, and update the running statistics."""
         layout, count = self._layout, float(self._count)
@@ -55,8 +56,10 @@ class Total:
         ):
             if not (dense or sparse):
                 continue
-            summed = torch.from_numpy(self._gradient[start : start + parameter.numel()])
-            mean = (summed.view(parameter.shape) / count).to(parameter.device, parameter.dtype)
+            flat = self._gradient[start : start + parameter.numel()] / count
+            mean = torch.from_numpy(flat.reshape(parameter.shape))
+            if mean.dtype != parameter.dtype or not parameter.is_cpu:
+                mean = mean.to(parameter.device, parameter.dtype)
             if not dense:
                 mean = mean.to_sparse(1)
             elif not parameter.is_contiguous():  # Fused optimizers need the parameter's strides.

@@ -108,6 +108,7 @@ class Briefing:
             inject=self._options.inject,
             device=self._device(peer),
             threads=self._threads[peer.rank],
+            core=self._roster.own_core(peer),
             give_way_to=os.getpriority(os.PRIO_PROCESS, 0) if self._crowds_master(peer) else None,
             trainable=self._layout.trainable,
             constants=None if peer.constants == self._constants else self._layout.constants(),

@@ -50,14 +50,21 @@ def core_count() -> int:
 
 
 @contextlib.contextmanager
-def priority_restored() -> Iterator[None]:
-    """As far as the system allows: raising it again takes a privilege."""
-    before = os.getpriority(os.PRIO_PROCESS, 0)
+def scheduling_restored() -> Iterator[None]:
+    """As far as the system allows: raising the priority again takes a privilege."""
+    niceness, allowed = os.getpriority(os.PRIO_PROCESS, 0), cores()
     try:
         yield
     finally:
+        keep_to(allowed)
         with contextlib.suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, 0, before)
+            os.setpriority(os.PRIO_PROCESS, 0, niceness)
+
+
+def keep_to(allowed: list[int]) -> None:
+    """Run this thread on those cores alone."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.sched_setaffinity(0, allowed)
 
 
 def give_way(master_niceness: int) -> None:

@@ -163,7 +163,7 @@ class Coordinator:
         self._delays = self.injection.delays(self.step, ranks)
         # A sliver of a step, so that polling costs neither time nor, on a crowded machine, cores.
         self._poll = min(max(statistics.median(self._recent) / 150, 50e-6 * self._crowding), 0.003)
-        self._quiet = 0.7 * min(self._recent)
+        self._shortest = min(self._recent)
         self._uneven, self._warned = self.steering.probing, False
         dispatcher = Dispatcher(plan, batch, self.steering.overhead) if plan.on_demand else None
         crew.round = Round(
@@ -185,7 +185,7 @@ class Coordinator:
     def _order(self, peer: Peer, round: Round, state: Parcel, batch: bytes) -> None:
         delay = self._delays[round.workers[peer.rank]]
         pulse = min(self.crew.roster.timeout / 5, 1.0)
-        values = Order(self.step, delay, self._poll, pulse, self._quiet, self._uneven)
+        values = Order(self.step, delay, self._poll, pulse, 0.7 * self._shortest, self._uneven)
         state.transfers += self._wire.tell(
             peer.rank, Kind.ORDER, round.number, round.version, 0, values, [state.raw, batch]
         )
@@ -198,7 +198,7 @@ class Coordinator:
         started, idle = time.monotonic(), not self._wire.moving
         if len(round.slots) == 1 and not (expecting or round.arrivals or self._wire.pending):
             # All are computing, and each look takes time from a worker that shares this core.
-            quiet = max(self._quiet - round.elapsed, self._quiet / 20)
+            quiet = max(0.9 * self._shortest - round.elapsed, self._shortest / 16)
             time.sleep(max(min(quiet, 0.02), self._poll))
         else:
             self._wire.nap(self._poll)

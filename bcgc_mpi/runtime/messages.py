@@ -24,6 +24,8 @@ class Brief:
     inject: str
     device: str | None
     threads: int
+    #: A core to stay on.
+    core: int | None
     #: The master's niceness, if the two compete for cores.
     give_way_to: int | None
     trainable: list[bool]

@@ -98,6 +98,19 @@ class Roster:
         """How many workers run on this rank's cores."""
         return sum(map(peer.overlaps, self.peers.values()))
 
+    def own_core(self, peer: Peer) -> int | None:
+        """A core for this worker alone, if the workers just fill the cores that the master uses.
+
+        Otherwise two that wake while the master still runs would queue for one core.
+        """
+        cores = peer.hello["cores"]
+        sharing = [other for other in self.peers.values() if peer.overlaps(other)]
+        filled = len(sharing) == len(cores) == peer.hello["core_count"]
+        alike = all(other.hello["cores"] == cores for other in sharing)
+        if filled and alike and peer.overlaps(self.master):
+            return cores[sum(other.rank < peer.rank for other in sharing)]
+        return None
+
 
 def check_hello(peer: Peer, model: list[str], samples: int) -> None:
     """Refuse a worker that disagrees with rank 0."""

@@ -28,6 +28,8 @@ _WINDOW = 48
 _PROBES = range(1, 4)
 # Thinking takes at most this share of one core, once the first plans are made.
 _DUTY = 0.02
+# Even a short thought holds the interpreter's lock for as long as a quick step takes.
+_LEAST_REST = 1.0
 
 
 def given_stragglers(options: Options) -> Stragglers | None:
@@ -138,8 +140,8 @@ class Steering:
             try:
                 return work()
             finally:
-                if self._thoughts > 6:
-                    self._rest_until = time.monotonic() + (time.thread_time() - started) / _DUTY
+                rest = (time.thread_time() - started) / _DUTY if self._thoughts > 6 else 0.0
+                self._rest_until = time.monotonic() + max(rest, _LEAST_REST)
 
         self._thoughts += 1
         self._thought = self._thread.submit(timed)

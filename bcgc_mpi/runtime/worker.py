@@ -53,7 +53,11 @@ def serve(job: Job, objective: Objective, dataset: Any) -> None:
         if "error" in hello:
             link.wait(lambda: False, droppable=False)
         else:
-            with environment.priority_restored(), borrowed(), lone_samples_allowed(objective.model):
+            with (
+                environment.scheduling_restored(),
+                borrowed(),
+                lone_samples_allowed(objective.model),
+            ):
                 Worker(link, objective, data).serve()
     finally:
         job.serving = False
@@ -167,6 +171,8 @@ class Worker:
 
     def _take_up(self, brief: Brief) -> None:
         torch.set_num_threads(brief.threads)
+        if brief.core is not None:
+            environment.keep_to([brief.core])
         if brief.give_way_to is not None:
             environment.give_way(brief.give_way_to)
         model = self._objective.model
