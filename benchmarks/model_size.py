@@ -79,7 +79,7 @@ def main() -> None:
     train_coded(warm, WARM_UP)  # Loads the libraries, which are no part of a model's cost.
     for size in map(int, args.sizes):
         work = Workload(functools.partial(build, size), loss_fn, data, batch, lr=1e-3)
-        steps = WARM_UP + int(np.clip(1e8 / size, 15, 200))
+        steps = WARM_UP + int(np.clip(3e8 / size, 50, 400))  # Time for auto to try a plan.
         base = peak_growth(functools.partial(plain, work))[1]
         seconds, peaks = {name: [] for name in PLANS}, {name: [] for name in PLANS}
         for _ in range(args.repeats):

@@ -86,6 +86,11 @@ def _decoded(plan: Plan, costs: Costs, ready: np.ndarray) -> np.ndarray:
     return (np.take_along_axis(times, order, 1) + np.cumsum(length[order], axis=1)).max(axis=1)
 
 
+def handing_out(plan: Plan, costs: Costs) -> float:
+    """The time that the master's link takes to send every worker the parameters."""
+    return plan.workers * (costs.latency + plan.parameters * costs.itemsize / costs.bandwidth)
+
+
 def simulate(plan: Plan, costs: Costs, times: np.ndarray) -> np.ndarray:
     """The step time for each row of `times`, where each row's step follows the row above."""
     cost, passes = block_costs(plan, costs)
@@ -105,5 +110,4 @@ def simulate(plan: Plan, costs: Costs, times: np.ndarray) -> np.ndarray:
         step, reached = _decoded(plan, costs, ready), reached + left
     reached = reached + (np.isfinite(ready[unasked:]) * cost[unasked:, None, :]).sum(axis=0)
     step = np.maximum(step, costs.core_time * reached.sum(axis=1))
-    handing_out = costs.latency + plan.parameters * costs.itemsize / costs.bandwidth
-    return step + plan.workers * handing_out
+    return step + handing_out(plan, costs)

@@ -18,7 +18,7 @@ from bcgc_mpi.planning.costs import Costs, simulate
 from bcgc_mpi.planning.draws import draw
 from bcgc_mpi.planning.evaluate import completion_probability, expected_runtime, has_finite_mean
 from bcgc_mpi.planning.partition import Shares, snap
-from bcgc_mpi.planning.plan import Plan, check_size
+from bcgc_mpi.planning.plan import ON_DEMAND, Plan, check_size
 from bcgc_mpi.planning.problem import Problem
 from bcgc_mpi.planning.schemes import SCHEMES
 from bcgc_mpi.planning.solve import ROUGH, choose_support, solve_shares, spread
@@ -55,6 +55,8 @@ def solve(
     check_size(workers, parameters)
     choices = families(workers, options)
     if options.scheme == "auto" or (options.scheme == "optimal" and costs):
+        if options.scheme == "auto" and costs and costs.batch_size:
+            choices = on_demand(choices) + choices  # Without a batch, a first block would be free.
         finite = functools.partial(has_finite_mean, stragglers, workers)
         choices = [
             dataclasses.replace(f, levels=list(filter(finite, f.levels)) or f.levels[-1:])
@@ -112,6 +114,12 @@ def families(workers: int, options: PlanOptions) -> list[Family]:
             f"{most}. Widen the bounds to one of {offered}."
         )
     return found
+
+
+def on_demand(choices: list[Family]) -> list[Family]:
+    """The one of `choices` whose blocks can be handed out on demand, in that form; or none."""
+    able = (family for family in choices if (family.split, family.code) == ON_DEMAND)
+    return [dataclasses.replace(family, on_demand=True) for family in able]
 
 
 def _bounded(problem: Problem, options: PlanOptions) -> Shares:

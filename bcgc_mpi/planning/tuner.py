@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import statistics
 from collections.abc import Sequence
@@ -12,16 +13,18 @@ import numpy as np
 
 from bcgc_mpi.options import Options
 from bcgc_mpi.planning.auto import Family, Search
-from bcgc_mpi.planning.costs import Costs, simulate
+from bcgc_mpi.planning.costs import Costs, handing_out, simulate
 from bcgc_mpi.planning.estimate import Speeds, seconds_per_sample
-from bcgc_mpi.planning.plan import ON_DEMAND, Block, Plan
-from bcgc_mpi.planning.planner import families, solve
+from bcgc_mpi.planning.plan import Block, Plan
+from bcgc_mpi.planning.planner import families, on_demand, solve
 from bcgc_mpi.planning.stragglers import Trace
 from bcgc_mpi.timing import Timing
 
 # What a change must promise: coding holds more data and burns more cycles than waiting does.
 _GAIN_OVER_PLAIN = 0.08
 _GAIN_OVER_CODED = 0.03
+# About what a search takes. One waits until a better plan could have saved as much.
+_SEARCH_SECONDS = 1.0
 _LEAST_NORMALISED = 16
 _LEAST_LATENCY = 100e-6
 
@@ -34,6 +37,8 @@ class Measured:
     timings: dict[int, Timing] = field(default_factory=dict)
     #: For workers that finished: how much longer the master waited than they worked.
     transits: list[float] = field(default_factory=list)
+    #: Counts the steps of the session.
+    number: int = 0
     batch: int = 0
     seconds: float = 0.0
     #: The link's seconds and bytes for one message.
@@ -66,7 +71,7 @@ class Tuner:
         self._missed: dict[str, float] = {}
         #: What the last search found: the best plan on demand, and the best that is not.
         self._found: list[Plan] = []
-        self._searches = self._searched_rounds = 0
+        self._searches = self._searched_rounds = self._searched_step = 0
         self._searched_times = np.zeros(2)
 
     def reconsider(
@@ -89,24 +94,26 @@ class Tuner:
             capacities=speeds.capacities(),
         )
         plain = plain_plan(workers, current.parameters, options)
-        stale = self._stale(
-            np.array([search.time(plain), search.draws.times.mean()]), speeds.rounds
-        )
+        time_of = functools.cache(search.time)
+        state = (np.array([time_of(plain), search.draws.times.mean()]), speeds.rounds)
         if options.scheme != "auto":
             pooled = Trace(search.draws.times.reshape(-1, 1))
+            stale = self._stale(*state)
             return solve(workers, current.parameters, options, pooled) if stale else current
 
         def kind(plan: Plan) -> str:
             return "plain" if plan == plain else "on demand" if plan.on_demand else "coded"
 
         def price(plan: Plan) -> float:
-            return search.time(plan) + self._missed.get(kind(plan), self._missed.get("plain", 0))
+            return time_of(plan) + self._missed.get(kind(plan), self._missed.get("plain", 0))
 
         self._calibrate(current, kind(current), steps, table, search.costs)
-        if stale:
-            promising = _bound(search) < price(plain) * (1 - 1.5 * _GAIN_OVER_PLAIN)
-            self._found = [search.best(own) for own in self._choices()] if promising else []
-            self._searches += promising
+        room = min(time_of(plain), time_of(current)) - _bound(search, plain)
+        lost = room * (steps[-1].number - self._searched_step)
+        promising = room > 1.5 * _GAIN_OVER_PLAIN * time_of(current) and lost > _SEARCH_SECONDS
+        if promising and self._stale(*state):
+            self._found = [search.best(own) for own in self._choices()]
+            self._searches, self._searched_step = self._searches + 1, steps[-1].number
         best = min(self._found, key=price, default=current)
         if price(best) >= price(current) * (1 - _GAIN_OVER_CODED):
             best = current
@@ -120,9 +127,8 @@ class Tuner:
         shows whether it does. So the best other plan is kept at hand.
         """
         unasked = families(len(self._ranks), self._options)
-        choices = [unasked]
-        if (unasked[0].split, unasked[0].code) == ON_DEMAND and self._options.inject != "paper":
-            choices.insert(0, [dataclasses.replace(unasked[0], on_demand=True)])
+        asked = [] if self._options.inject == "paper" else on_demand(unasked)
+        choices = [own for own in (asked, unasked) if own]
         # The first family nearly always wins, and a first plan is wanted soon.
         return choices if self._searches >= 2 else [choices[0][:1]]
 
@@ -173,9 +179,10 @@ class Tuner:
             self._missed[kind] = float(np.median(seconds - simulate(plan, costs, met)))
 
 
-def _bound(search: Search) -> float:
+def _bound(search: Search, plain: Plan) -> float:
     """No plan beats sharing the work perfectly."""
     times, costs = search.draws.times, search.costs
     workers = times.shape[1]
     sharing = float(np.mean(workers / (1 / times).sum(axis=1)))
-    return max(sharing, costs.core_time * workers) * (1 + costs.pass_overhead)
+    computing = max(sharing, costs.core_time * workers) * (1 + costs.pass_overhead)
+    return computing + handing_out(plain, costs)

@@ -184,7 +184,8 @@ class Steering:
         if not self._measures or self._count == 1:
             return
         step = self._step(round.number)
-        step.batch, step.seconds, step.disturbed = batch, round.elapsed, disturbed
+        step.number, step.batch = self._count, batch
+        step.seconds, step.disturbed = round.elapsed, disturbed
         step.transits = [max(transit - poll, 0) for transit in step.transits]
         step.message_seconds = max(step.seconds - round.idle, 0) / round.messages
         step.message_bytes = round.traffic / round.messages

@@ -51,6 +51,17 @@ def test_an_infinite_expectation_is_reported_as_such():
     assert make_plan(5, 99, stragglers="pareto:b=0.7").expected_runtime < math.inf
 
 
+@pytest.mark.parametrize("model", ["shifted-exp:mu=1,t0=0", "two-point:fast=1,slow=inf,p=0.05"])
+def test_auto_plans_on_demand_once_it_knows_the_batch(model):
+    costs = Costs(pass_overhead=0.05, batch_size=1024)
+    auto = make_plan(8, 1000, scheme="auto", stragglers=model, costs=costs, deadline=2)
+    kind = {"split": "samples", "code": "repetition"}
+    coded = make_plan(8, 1000, stragglers=model, costs=costs, deadline=2, **kind)
+    assert auto.on_demand == ("inf" not in model) and not coded.on_demand
+    assert auto.completion_probability >= coded.completion_probability - 0.01
+    assert not make_plan(8, 1000, scheme="auto", stragglers=model).on_demand
+
+
 def test_dear_messages_mean_fewer_blocks():
     def plan(bandwidth):
         return make_plan(

@@ -10,18 +10,18 @@ from bcgc_mpi.timing import Timing
 WORKERS, SUBSET, OVERHEAD = 12, 128, 4.0
 
 
-def plans(spread, surcharge=lambda plan: 0.0, inject="off"):
+def plans(spread, surcharge=lambda plan: 0.0, inject="off", unit=1.0):
     """The plan after every four steps, each of which takes its model's time and a surcharge."""
     options, ranks = Options(scheme="auto", inject=inject), range(1, WORKERS + 1)
     tuner, rng = Tuner(options, ranks, False), np.random.default_rng(0)
     found, steps = [plain_plan(WORKERS, 1000, options)], []
     costs = Costs(pass_overhead=OVERHEAD / SUBSET, batch_size=SUBSET * WORKERS)
     for _ in range(10):
-        plan, times = found[-1], 0.1 + spread * rng.exponential(1, (4, WORKERS))
+        plan, times = found[-1], unit * (0.1 + spread * rng.exponential(1, (4, WORKERS)))
         for own, seconds in zip(times, simulate(plan, costs, times), strict=True):
             timings = (Timing(1, SUBSET - OVERHEAD, 1, time) for time in own)
             step = Measured(plan, dict(zip(ranks, timings, strict=True)), batch=SUBSET * WORKERS)
-            step.seconds = seconds + surcharge(plan)
+            step.number, step.seconds = len(steps) + 1, seconds + surcharge(plan)
             steps.append(step)
         found.append(tuner.reconsider(plan, steps, OVERHEAD, 0.0, 4))
     return found
@@ -33,6 +33,11 @@ def test_even_workers_stay_uncoded():
 
 def test_heavy_stragglers_get_blocks_on_demand_at_once():
     assert all(plan.on_demand for plan in plans(1.0)[1:])
+
+
+def test_a_search_waits_until_it_could_have_paid_for_itself():
+    found = plans(1.0, unit=0.02)  # A plan can save 50 ms a step.
+    assert found[3] == found[0] != found[-1]
 
 
 def test_a_plan_on_demand_that_disappoints_gives_way_to_plain_coding():
