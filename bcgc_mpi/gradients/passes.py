@@ -144,17 +144,19 @@ class Replica:
         self, loss: torch.Tensor, needed: list[int]
     ) -> dict[int, tuple[np.ndarray, bool]]:
         trained = self.layout.trained
-        for parameter in trained:
-            parameter.grad = None
-        if loss.requires_grad:
-            # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
-            some = [trained[number] for number in needed] if len(needed) < len(trained) else None
-            torch.autograd.backward(loss, inputs=some)
-        return {
-            number: (_flat(grad), grad.is_sparse)
-            for number in needed
-            if (grad := trained[number].grad) is not None
-        }
+        try:
+            if loss.requires_grad:
+                # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
+                some = [trained[index] for index in needed] if len(needed) < len(trained) else None
+                torch.autograd.backward(loss, inputs=some)
+            return {
+                number: (_flat(grad), grad.is_sparse)
+                for number in needed
+                if (grad := trained[number].grad) is not None
+            }
+        finally:  # The next forward pass can use their memory.
+            for parameter in trained:
+                parameter.grad = None
 
     def _counted(self, loss: Loss, size: int) -> np.ndarray:
         head = np.array([loss.tensor.item() * loss.factor, loss.count, size])

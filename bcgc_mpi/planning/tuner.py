@@ -23,8 +23,9 @@ from bcgc_mpi.timing import Timing
 # What a change must promise: coding holds more data and burns more cycles than waiting does.
 _GAIN_OVER_PLAIN = 0.08
 _GAIN_OVER_CODED = 0.03
-# About what a search takes. One waits until a better plan could have saved as much.
-_SEARCH_SECONDS = 1.0
+# A search waits until a better plan could have saved this many seconds. The first is about
+# what it takes; later ones take longer, and seldom find much.
+_FIRST_SEARCH, _LATER_SEARCH = 1.0, 5.0
 _LEAST_NORMALISED = 16
 _LEAST_LATENCY = 100e-6
 
@@ -108,10 +109,11 @@ class Tuner:
             return time_of(plan) + self._missed.get(kind(plan), self._missed.get("plain", 0))
 
         self._calibrate(current, kind(current), steps, table, search.costs)
-        room = min(time_of(plain), time_of(current)) - _bound(search, plain)
+        at_hand = min(price(plain), price(current))
+        room = at_hand - _bound(search, plain) - self._missed.get("plain", 0)
         lost = room * (steps[-1].number - self._searched_step)
-        promising = room > 1.5 * _GAIN_OVER_PLAIN * time_of(current) and lost > _SEARCH_SECONDS
-        if promising and self._stale(*state):
+        due = lost > (_LATER_SEARCH if self._searches else _FIRST_SEARCH)
+        if due and room > 1.5 * _GAIN_OVER_PLAIN * at_hand and self._stale(*state):
             self._found = [search.best(own) for own in self._choices()]
             self._searches, self._searched_step = self._searches + 1, steps[-1].number
         best = min(self._found, key=price, default=current)
