@@ -103,6 +103,8 @@ def read_libsvm(path: Path) -> Arrays:
             f"{path} is not valid LIBSVM, or is cut short ({error}). Each line must read "
             "`label index:value ...`, with rising indices."
         ) from None
+    if not len(targets):
+        raise InputError(f"{path} has no samples. Each line must read `label index:value ...`.")
     check_count(path, *inputs.shape)
     return _joined(path, [(inputs.toarray(), targets)])
 

@@ -137,6 +137,13 @@ def test_libsvm_equals_its_arrays():
     assert load_data(Settings(data="wine")).digest == load_data(Settings(data="wine.npz")).digest
 
 
+@pytest.mark.parametrize("text", ["", "# a comment\n\n"])
+def test_a_libsvm_file_without_samples_is_named(text):
+    Path("empty.svm").write_text(text)
+    with pytest.raises(InputError, match=r"empty\.svm has no samples"):
+        load_data(Settings(data="empty.svm"))
+
+
 class Trap:
     def __reduce__(self):
         return Path.touch, (Path("sprung"),)
