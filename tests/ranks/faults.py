@@ -6,8 +6,6 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import psutil
-
 from bcgc_mpi import connect
 from bcgc_mpi.runtime.link import Link
 from bcgc_mpi.runtime.wire import GRANTED_TAG, MOST_PUSHED, Wire
@@ -145,7 +143,7 @@ def frozen_on_demand():
                 (trapped,) = Path().glob("trapped-*")
                 trapped.unlink()
                 rank = int(trapped.name.removeprefix("trapped-"))
-                while psutil.Process(pid_of(rank)).status() != psutil.STATUS_STOPPED:
+                while "(stopped)" not in Path(f"/proc/{pid_of(rank)}/status").read_text():
                     time.sleep(0.01)
                 _send(signal.SIGCONT, rank)
                 steps(SIZE - 1)
