@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import fcntl
 import math
 import os
 import socket
+import stat
+import sys
+import termios
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,6 +37,19 @@ def launched() -> tuple[str, int, int]:
 def survives_kills() -> bool:
     """Whether Open MPI's mpirun was given `--with-ft ulfm`."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
+
+
+def deliver_output() -> None:
+    """Wait briefly for the launcher to read what was printed: on an abort it drops the rest."""
+    deadline = time.monotonic() + 2
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            stream.flush()
+            while stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode) and time.monotonic() < deadline:
+                if not any(fcntl.ioctl(stream, termios.FIONREAD, bytes(4))):
+                    break
+                time.sleep(0.005)
+    time.sleep(0.05)  # It still has to pass that on.
 
 
 def cores() -> list[int]:

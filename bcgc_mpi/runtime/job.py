@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
-from bcgc_mpi.runtime.environment import launched, survives_kills
+from bcgc_mpi.runtime.environment import deliver_output, launched, survives_kills
 from bcgc_mpi.runtime.mpi import World
 from bcgc_mpi.runtime.wire import MASTER, ROLL_CALL_TAG, Kind, Note, Wire
 
@@ -46,11 +46,6 @@ def catch_exceptions() -> None:
         sys.excepthook = _Hook(sys.excepthook)
 
 
-def _flush() -> None:
-    sys.stdout.flush()
-    sys.stderr.flush()
-
-
 class _Hook:
     def __init__(self, previous: Any) -> None:
         self._previous = previous
@@ -73,7 +68,7 @@ class _Hook:
             _job.fail(2 if isinstance(error, InputError) else 1)
         elif size > 1 and not isinstance(error, InputError):
             # The others wait in MPI_Init, and only death by a signal makes a launcher act.
-            _flush()
+            deliver_output()
             if survives_kills():
                 World().abort(1)
             os.kill(os.getpid(), signal.SIGKILL)
@@ -104,7 +99,7 @@ class Job:
 
     def fail(self, status: int) -> None:
         if not self.is_master:
-            _flush()
+            deliver_output()
             self.wire.world.abort(status)
         self._failure = status
 
@@ -165,7 +160,7 @@ class Job:
                 self._watch.join()
             world.finalize()
         elif survives_kills() and world.self_finalizing:  # Its MPI_Finalize would hang.
-            _flush()
+            deliver_output()
             os._exit(self._failure or self._exit_status)
 
     def _heard(self) -> list[Note]:

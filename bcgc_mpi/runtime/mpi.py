@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime.environment import ULFM_VARIABLES, launched, survives_kills
+from bcgc_mpi.runtime.environment import ULFM_VARIABLES, deliver_output, launched, survives_kills
 
 _LAUNCH_HINT = "Use the mpirun of that MPI: `bcgc train -n RANKS` and `bcgc run` find it."
 
@@ -142,7 +142,7 @@ class World:
             abort = ctypes.CDLL(self._mpi.__file__).MPI_Abort
             getattr(libc, "__cxa_atexit")(abort, ctypes.c_void_p(self._mpi.COMM_WORLD.handle), None)
         except (AttributeError, OSError):
-            sys.stdout.flush()
+            deliver_output()
             self.abort(status)
 
     def kill(self, ranks: Iterable[int]) -> None:
