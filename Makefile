@@ -26,6 +26,7 @@ lint: .venv/.installed-dev
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports
 	.venv/bin/shellcheck $(SCRIPTS)
 	.venv/bin/hadolint docker/Dockerfile
 

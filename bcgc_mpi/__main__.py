@@ -2,7 +2,7 @@
 
     bcgc train -n 21 [flags]       train a model; starts mpirun itself
     bcgc run -n 21 SCRIPT [args]   run your own script on every rank
-    bcgc plan [flags]              compute a plan, and say whether coding would help
+    bcgc plan [flags]              compute a plan, and say whether it would help
     bcgc report RUN_DIR...         write an HTML page about runs
     bcgc doctor                    say which MPI is in use, and try it
 
@@ -24,7 +24,7 @@ from bcgc_mpi.flags import Parser, run
 from bcgc_mpi.launching.command import add_launch_flags, mpirun_command
 from bcgc_mpi.launching.installation import find_installation
 from bcgc_mpi.launching.supervise import supervise
-from bcgc_mpi.runtime.environment import launched
+from bcgc_mpi.runtime.transport.environment import launched
 from bcgc_mpi.training.settings import parser_for_train, read_settings
 
 _MODULES = {"plan": "plan", "report": "report", "doctor": "launching.doctor"}

@@ -1,5 +1,8 @@
 """The errors that users meet."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """A flag, option or file cannot be used. The message names the cause and the remedy."""
@@ -7,3 +10,8 @@ class InputError(ValueError):
 
 class TrainingError(RuntimeError):
     """Training cannot go on: a worker raised an exception, say, or none is left."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {close[0]}?" if close else ""

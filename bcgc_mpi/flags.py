@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bcgc_mpi.errors import InputError, TrainingError
+from bcgc_mpi.errors import InputError, TrainingError, suggestion
 from bcgc_mpi.files import log, read_text
-from bcgc_mpi.options import Checked, choices_of, flag, suggestion, types_of
+from bcgc_mpi.options import Checked, choices_of, flag, types_of
 from bcgc_mpi.version import __version__
 
 

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
-import difflib
 import math
 import numbers
 import os
 import typing
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from bcgc_mpi.errors import InputError
+from bcgc_mpi.errors import InputError, suggestion
 
 PAPER_STRAGGLERS = "shifted-exp:mu=1e-3,t0=100"
+#: The paper's, which `planning.schemes` solves, and then our own.
+SCHEME_NAMES = (
+    *("optimal", "subgradient", "mean-times", "mean-speeds", "deadline", "ssca", "large-deadline"),
+    *("single-block", "tandon-partial", "ferdinand", "ferdinand-half", "uncoded"),
+    *("balanced", "auto"),
+)
 
 
 def option(
     default: Any,
     help: str,
     *,
-    choices: Sequence[str] | Callable[[], Sequence[str]] = (),
+    choices: Sequence[str] = (),
     least: float | None = None,
     positive: bool = False,
     metavar: str | None = None,
@@ -36,13 +41,7 @@ def flag(name: str) -> str:
 
 
 def choices_of(field: dataclasses.Field[Any]) -> Sequence[str]:
-    choices = field.metadata["choices"]
-    return choices() if callable(choices) else choices
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, list(known), n=1)
-    return f" Did you mean {close[0]}?" if close else ""
+    return field.metadata["choices"]
 
 
 def types_of(options: type) -> dict[str, type]:
@@ -104,30 +103,20 @@ def _check_range(field: dataclasses.Field[Any], value: Any) -> None:
         raise InputError(f"{name} must be above 0, not {value}.")
 
 
-def _schemes() -> Sequence[str]:
-    from bcgc_mpi.planning.schemes import SCHEMES  # Loads SciPy, which workers do without.
-
-    return [*SCHEMES, "auto"]
-
-
-def _codes() -> Sequence[str]:
-    from bcgc_mpi.coding import CODES
-
-    return list(CODES)
-
-
 @dataclass(frozen=True, kw_only=True)
 class PlanOptions(Checked):
     """What decides a plan."""
 
-    scheme: str = option("optimal", "how the block sizes are chosen", choices=_schemes)
+    scheme: str = option("optimal", "how the work is shared out", choices=SCHEME_NAMES)
     split: str | None = option(
         None,
-        "what a block is a share of (default: coordinates; auto chooses)",
+        "what a block is a share of (default: coordinates; samples for auto)",
         choices=("coordinates", "samples"),
     )
     code: str | None = option(
-        None, "the gradient code (default: cyclic; auto chooses)", choices=_codes
+        None,
+        "the gradient code (default: cyclic; repetition for auto)",
+        choices=("cyclic", "repetition"),
     )
     stragglers: str = option(
         PAPER_STRAGGLERS,
@@ -142,6 +131,18 @@ class PlanOptions(Checked):
         None, "a step time to meet, in the stragglers' time unit", positive=True
     )
     seed: int = option(0, "seeds the draws, the batches and the dropout masks", least=0)
+    route: str = option(
+        "auto",
+        "whether weights and gradients go straight between master and worker, or from worker to "
+        "worker (for balanced and uncoded)",
+        choices=("auto", "direct", "relay"),
+    )
+
+    @property
+    def balanced(self) -> bool:
+        """Whether the scheme shares the work out within each step, with no code."""
+        wants_code = self.min_redundancy or self.split or self.code
+        return self.scheme == "balanced" or (self.scheme == "auto" and not wants_code)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,7 +160,9 @@ class Options(PlanOptions):
     )
     plan: str | None = option(None, "run a plan saved by `plan --json`", metavar="FILE")
     micro_batch: int | None = option(
-        None, "most samples in one forward pass (default: 1024; auto chooses)", least=1
+        None,
+        "most samples in one pass (default: 1024; for auto also at most an even share)",
+        least=1,
     )
     worker_timeout: float | None = option(
         None,

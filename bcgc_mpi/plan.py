@@ -1,4 +1,4 @@
-"""Compute a plan, and say whether coding would help. Needs neither MPI nor torch.
+"""Compute a plan, and say whether it would help. Needs neither MPI nor torch.
 
 python -m bcgc_mpi.plan --workers 20 --stragglers shifted-exp:mu=1e-3,t0=100
 python -m bcgc_mpi.plan --workers 20 --stragglers trace:times.csv --scheme auto
@@ -19,7 +19,7 @@ from bcgc_mpi.files import to_json
 from bcgc_mpi.flags import Parser, run
 from bcgc_mpi.options import PlanOptions, option
 from bcgc_mpi.planning import Costs, Plan, parse_stragglers
-from bcgc_mpi.planning.describe import baselines, block_table, comparison
+from bcgc_mpi.planning.describe import against_ddp, baselines, block_table, comparison
 from bcgc_mpi.planning.planner import scored, solve
 
 
@@ -32,7 +32,7 @@ class Flags(PlanOptions):
     latency: float | None = option(None, "the master's time per message", least=0)
     bandwidth: float | None = option(None, "the master's bytes per time unit", positive=True)
     pass_overhead: float | None = option(None, "a pass's fixed cost over a subset's time", least=0)
-    batch_size: int | None = option(None, "samples per step, to model micro-batches", least=1)
+    batch_size: int | None = option(None, "samples per step, to model the passes", least=1)
     plan: str | None = option(None, "score a saved plan instead of making one", metavar="FILE")
     json: bool = option(False, "print the plan as JSON, for `train --plan`")
     plot: str | None = option(None, "draw the blocks and the step times", metavar="FILE")
@@ -74,11 +74,11 @@ def main(argv: Sequence[str]) -> None:
         plan = dataclasses.replace(plan, deadline=flags.deadline or plan.deadline)
     else:
         plan = solve(flags.workers, flags.parameters, flags, stragglers, flags.scale(), costs)
-    plans = [plan := scored(plan, stragglers, costs)]
-    if flags.plot or not flags.json:
+    plans = [plan := scored(plan, stragglers, costs, flags.route)]
+    if flags.plot or not (flags.json or plan.on_demand):
         plans += baselines(plan, stragglers, costs, flags.seed)
     if flags.plot:
-        from bcgc_mpi.reporting.charts import plot_plan
+        from bcgc_mpi.runs.charts import plot_plan
 
         plot_plan(plans, stragglers, costs, Path(flags.plot))
     if saved:
@@ -86,6 +86,12 @@ def main(argv: Sequence[str]) -> None:
         plan.save(saved)
     if flags.json:
         print(to_json(plan.to_dict(), indent=2))
+    elif plan.on_demand:
+        print(
+            f"Plan: {plan}",
+            against_ddp(plan, stragglers, costs or Costs(), flags.route),
+            sep="\n\n",
+        )
     else:
         print(f"Plan: {plan}", block_table(plan), comparison(plans, stragglers), sep="\n\n")
 

@@ -25,9 +25,9 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--step", type=int, metavar="N", help="the step to draw (default: typical)")
     args = parser.parse_args(argv)
 
-    from bcgc_mpi.reporting.chrome import chrome_trace
-    from bcgc_mpi.reporting.page import MARK, render
-    from bcgc_mpi.reporting.runs import Run
+    from bcgc_mpi.runs.chrome import chrome_trace
+    from bcgc_mpi.runs.page import MARK, render
+    from bcgc_mpi.runs.stored import Run
 
     page = args.out or (args.folders[0] if len(args.folders) == 1 else Path()) / "report.html"
     try:

@@ -13,8 +13,8 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from bcgc_mpi.flags import run
-from bcgc_mpi.runtime import job as jobs
-from bcgc_mpi.runtime.environment import launched
+from bcgc_mpi.runtime.transport import job as jobs
+from bcgc_mpi.runtime.transport.environment import launched
 from bcgc_mpi.training.settings import read_settings
 from bcgc_mpi.training.signals import Requests, ignore_signals
 

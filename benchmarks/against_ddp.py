@@ -4,7 +4,7 @@
     bcgc run -n 21 benchmarks/against_ddp.py --stragglers trace:times.csv --schemes auto
     bcgc run -n 3 benchmarks/against_ddp.py --inject off --schemes auto --steps 300 --repeats 5
 
-`repetition` is `optimal` by samples with the repetition code: coding with no blocks on demand.
+`repetition` is `optimal` by samples with the repetition code.
 The data is Debian's dataset-fashion-mnist, or any IDX folder. Only rank 0 reads it.
 """
 
@@ -23,7 +23,7 @@ from peer import (
     fashion_mnist,
     gloo_group,
     shared,
-    train_coded,
+    train_bcgc,
     train_ddp,
     world,
 )
@@ -31,7 +31,7 @@ from torch import nn
 
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
 
-# Small micro-batches, so that stale work is dropped soon. auto chooses its own.
+# Small micro-batches, so that stale work is dropped soon.
 FIXED = {"micro_batch": 32}
 SCHEMES: dict[str, dict[str, object]] = {
     "auto": {"scheme": "auto"},
@@ -59,7 +59,7 @@ def main() -> None:
     flags.add_argument("--slowdown", type=float, default=Options.slowdown)
     flags.add_argument("--per-worker", type=int, default=128, help="images per worker and step")
     flags.add_argument("--steps", type=int, default=40)
-    flags.add_argument("--warm-up", type=int, default=10, help="steps left out of the ratios")
+    flags.add_argument("--warm-up", type=int, default=0, help="steps left out of the ratios")
     flags.add_argument("--repeats", type=int, default=1, help="take turns this many times")
     args = flags.parse_args()
     is_master, workers = world().rank == 0, world().size - 1
@@ -82,7 +82,7 @@ def main() -> None:
                 own = options | SCHEMES[scheme]
                 if folder and args.inject != "off":
                     own["out"] = folder / f"{scheme}-{repeat + 1}"
-                note(scheme, train_coded(work, args.steps, **own))
+                note(scheme, train_bcgc(work, args.steps, **own))
     if folder:
         conclude(folder, curves, args.warm_up)
 
@@ -90,7 +90,7 @@ def main() -> None:
 def draws(args: argparse.Namespace, options: dict[str, object], workers: int) -> np.ndarray | None:
     """What the runtime will inject, for DDP to meet too."""
     from bcgc_mpi.planning import parse_stragglers
-    from bcgc_mpi.runtime.injection import Injection
+    from bcgc_mpi.runtime.master.injection import Injection
 
     if args.inject == "off":
         return None
@@ -101,10 +101,10 @@ def draws(args: argparse.Namespace, options: dict[str, object], workers: int) ->
 
 
 def conclude(folder: Path, curves: dict[str, list[Curve]], warm_up: int) -> None:
-    from bcgc_mpi.reporting import charts
+    from bcgc_mpi.runs import charts
 
-    def seconds(name: str, first: int = warm_up) -> np.ndarray:
-        return np.concatenate([curve.seconds[first:] for curve in curves[name]])
+    def seconds(name: str) -> np.ndarray:
+        return np.concatenate([curve.seconds[warm_up:] for curve in curves[name]])
 
     theirs = np.array(curves["DDP"][0].losses)
     rows = [
@@ -112,7 +112,6 @@ def conclude(folder: Path, curves: dict[str, list[Curve]], warm_up: int) -> None
             "scheme": name,
             "seconds per step": float(seconds(name).mean()),
             "speed-up over DDP": ratio(seconds("DDP"), seconds(name)),
-            "with the warm-up": float(seconds("DDP", 0).sum() / seconds(name, 0).sum()),
             "loss gap, first 20 steps": float(np.abs(own[0].losses / theirs - 1)[:20].max()),
             "loss gap, all": float(np.abs(own[0].losses / theirs - 1).max()),
             "last plan": own[-1].plan,

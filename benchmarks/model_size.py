@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import torch
 from common import new_folder, parser, ratio, report
-from peer import Curve, Workload, meet, train_coded, world
+from peer import Curve, Workload, meet, train_bcgc, world
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -76,7 +76,7 @@ def main() -> None:
     data = TensorDataset(torch.randn(4096, WIDTH), torch.randint(WIDTH, (4096,)))
     batch, rows = PER_WORKER * (world().size - 1), []
     warm = Workload(functools.partial(build, 10_000), loss_fn, data, batch)
-    train_coded(warm, WARM_UP)  # Loads the libraries, which are no part of a model's cost.
+    train_bcgc(warm, WARM_UP)  # Loads the libraries, which are no part of a model's cost.
     for size in map(int, args.sizes):
         work = Workload(functools.partial(build, size), loss_fn, data, batch, lr=1e-3)
         steps = WARM_UP + int(np.clip(3e8 / size, 50, 400))  # Time for auto to try a plan.
@@ -84,7 +84,7 @@ def main() -> None:
         seconds, peaks = {name: [] for name in PLANS}, {name: [] for name in PLANS}
         for _ in range(args.repeats):
             for name, options in PLANS.items():
-                curve, peak = peak_growth(functools.partial(train_coded, work, steps, **options))
+                curve, peak = peak_growth(functools.partial(train_bcgc, work, steps, **options))
                 seconds[name] += curve.seconds[WARM_UP:]
                 peaks[name].append(peak - base)
         for name in PLANS if world().rank == 0 else ():

@@ -12,8 +12,8 @@ from common import new_folder, parser, ratio, report
 
 import bcgc_mpi
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
-from bcgc_mpi.runtime.job import start
-from bcgc_mpi.training.folder import read_log
+from bcgc_mpi.runs.folder import read_log
+from bcgc_mpi.runtime.transport.job import start
 from bcgc_mpi.training.models import Recipe
 
 WARM_UP = 2

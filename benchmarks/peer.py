@@ -25,9 +25,9 @@ from torch.utils.data import TensorDataset
 
 import bcgc_mpi
 from bcgc_mpi.gradients.ring import Epochs, Ring
-from bcgc_mpi.runtime.environment import core_count, keep_heap
-from bcgc_mpi.runtime.job import start
-from bcgc_mpi.runtime.mpi import library
+from bcgc_mpi.runtime.transport.environment import core_count, keep_heap
+from bcgc_mpi.runtime.transport.job import start
+from bcgc_mpi.runtime.transport.mpi import library
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 # Gloo must not give up on a straggler.
@@ -42,6 +42,8 @@ class Workload:
     batch: int
     seed: int = 0
     lr: float = 0.05
+    #: Called with the model and the step, from 0, wherever the optimizer runs.
+    before: Callable[[nn.Module, int], None] = lambda model, step: None
 
     def start(self) -> tuple[nn.Module, torch.optim.Optimizer]:
         torch.manual_seed(self.seed)
@@ -62,6 +64,14 @@ class Curve:
     seconds: list[float] = field(default_factory=list)
     losses: list[float] = field(default_factory=list)
     plan: str = ""
+    weights: torch.Tensor | None = None
+
+    def ended(self, model: nn.Module) -> None:
+        self.weights = nn.utils.parameters_to_vector(model.parameters()).detach()
+
+
+def weight_gap(ours: Curve, theirs: Curve) -> float:
+    return float((ours.weights - theirs.weights).norm() / theirs.weights.norm())
 
 
 def world() -> Any:
@@ -86,28 +96,27 @@ def cross_entropy(model: nn.Module, batch: Any) -> torch.Tensor:
 
 
 def fashion_mnist(folder: Path) -> TensorDataset:
-    from bcgc_mpi.training.arrays import read_idx
+    from bcgc_mpi.data.arrays import read_idx
 
     images, labels, tested = read_idx(folder)
     count = len(images) - tested
     return TensorDataset(torch.tensor(images[:count, None]), torch.tensor(labels[:count]).long())
 
 
-def train_coded(
-    work: Workload, steps: int, before: Callable[[int], None] | None = None, **options: Any
-) -> Curve:
+def train_bcgc(work: Workload, steps: int, **options: Any) -> Curve:
     (model, optimizer), curve = work.start(), Curve()
     meet()
     with bcgc_mpi.connect(model, work.loss_fn, work.data, seed=work.seed, **options) as master:
-        for step, indices in enumerate(work.batches(steps) if master else (), 1):
+        for step, indices in enumerate(work.batches(steps) if master else ()):
             started = time.perf_counter()
-            if before:
-                before(step)
+            work.before(model, step)
             optimizer.zero_grad()
             curve.losses.append(master.backward(indices))
             optimizer.step()
             curve.seconds.append(time.perf_counter() - started)
             curve.plan = str(master.plan)
+    if master:
+        curve.ended(model)
     return curve
 
 
@@ -149,7 +158,7 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
     if comm.rank:
         keep_heap()  # As our workers do, or page faults would be charged to DDP alone.
         model, optimizer = work.start()
-        ddp = DistributedDataParallel(model, gradient_as_bucket_view=True)
+        ddp = DistributedDataParallel(model, gradient_as_bucket_view=True, broadcast_buffers=False)
         step = started = cpu = 0
 
         def slowed(
@@ -166,7 +175,8 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
             torch.tensor(batch).chunk(comm.size - 1)[comm.rank - 1] for batch in work.batches(steps)
         ]
         distributed.barrier()
-        for step, indices in enumerate(batches):  # noqa: B007
+        for step, indices in enumerate(batches):
+            work.before(model, step)
             optimizer.zero_grad()
             started, cpu = time.perf_counter(), time.thread_time()
             loss = work.loss_fn(
@@ -176,8 +186,11 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
             optimizer.step()
             curve.seconds.append(time.perf_counter() - started)
             curve.losses.append(loss.item())
+        if comm.rank == 1:
+            curve.ended(model)
     meet()
     curves = comm.gather(curve)
     if comm.rank:
         return curve
-    return Curve(curves[1].seconds, np.mean([own.losses for own in curves[1:]], axis=0).tolist())
+    curves[1].losses = np.mean([own.losses for own in curves[1:]], axis=0).tolist()
+    return curves[1]

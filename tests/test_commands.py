@@ -44,6 +44,13 @@ def test_plan_compares_with_the_baselines_and_draws():
     assert Path("plan.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_plan_simulates_auto_between_ddp_and_the_limit():
+    text = command("bcgc_mpi.plan", "--scheme", "auto", "--pass-overhead", "0.05").stdout
+    ddp, ours, limit = map(float, re.findall(r"([\d.]+) +[\d.]+×", text))
+    assert (ddp, limit) == pytest.approx((3697.7 * 1.05, 522), rel=0.005)
+    assert 1.05 * limit < ours < ddp / 5
+
+
 def test_plan_says_when_coding_does_not_pay():
     assert "does not pay" in command("bcgc_mpi.plan", "--stragglers", "lognorm:s=0.1").stdout
 

@@ -49,11 +49,6 @@ class Repetition(Code):
             return times
         return np.minimum.reduceat(times, self._firsts, axis=1)
 
-    def earliest(self, times: np.ndarray) -> np.ndarray:
-        """Which worker of each group has the least of these positive times. Ties go by rank."""
-        distinct = times * (1 + 1e-12 * np.arange(self.workers))
-        return distinct == np.minimum.reduceat(distinct, self._firsts, axis=-1)[..., self.groups]
-
 
 class _GroupDecoder(Decoder):
     def __init__(self, group: list[int]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,14 +126,3 @@ class HeldData:
 
 def covered(spans: Sequence[Span]) -> np.ndarray:
     return np.concatenate([np.zeros(0, np.int64), *itertools.starmap(np.arange, spans)])
-
-
-def moved(batch: Any, device: torch.device) -> Any:
-    if hasattr(batch, "to"):
-        return batch.to(device)
-    if isinstance(batch, Mapping):
-        return {name: moved(value, device) for name, value in batch.items()}
-    if isinstance(batch, list | tuple):
-        values = [moved(value, device) for value in batch]
-        return getattr(batch, "_make", type(batch))(values)
-    return batch

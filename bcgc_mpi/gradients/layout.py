@@ -1,7 +1,8 @@
-"""Where a model's tensors lie in the flat buffers that cross the wire."""
+"""Where a model's tensors lie in the flat buffers that cross the network."""
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -47,10 +48,14 @@ class Slot:
     start: int
     stop: int
     dtype: np.dtype
-    #: The tally includes the loss and the statistics, which each sample must enter only once.
-    counts: bool
+    #: Where the tally has the loss and the statistics, if this block is the one to carry them.
+    counts_at: int | None
     #: For each tensor in the block: its number, its coordinates, and their place in the block.
     pieces: tuple[tuple[int, slice, slice], ...]
+
+    @functools.cached_property
+    def tensors(self) -> set[int]:
+        return {number for number, *_ in self.pieces}
 
     @property
     def nbytes(self) -> int:
@@ -137,9 +142,9 @@ class Layout:
                     own, place = slice(low - begin, high - begin), slice(low - first, high - first)
                     pieces.append((number, own, place))
             counts = whole or index == 0
-            tally = self.tally if counts else _aligned(self.loss_at, 8)
+            tally, at = (self.tally, self.loss_at) if counts else (_aligned(self.loss_at, 8), None)
             dtype = np.dtype(np.float64) if block.wide else self.dtype
-            slots.append(Slot(tally, first, stop, dtype, counts, tuple(pieces)))
+            slots.append(Slot(tally, first, stop, dtype, at, tuple(pieces)))
             start = stop
         return slots
 

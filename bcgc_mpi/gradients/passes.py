@@ -1,10 +1,10 @@
-"""Forward and backward passes, and their weighted sums: a block's coded partial derivatives."""
+"""Forward and backward passes over a worker's copy of the model."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,10 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.gradients.data import Collate, Samples, moved
-from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
+from bcgc_mpi.gradients import devices
+from bcgc_mpi.gradients.data import Collate, Samples
+from bcgc_mpi.gradients.layout import Layout
+from bcgc_mpi.gradients.sums import Outcome
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Objective:
         batch = samples.collated(self.collate_fn)
         with torch.enable_grad():
             value = self.loss_fn(
-                self.model, batch if device.type == "cpu" else moved(batch, device)
+                self.model, batch if device.type == "cpu" else devices.moved(batch, device)
             )
         summed = isinstance(value, tuple | list) and len(value) == 2
         loss, count = value if summed else (value, size)
@@ -53,14 +55,6 @@ class Loss:
 
 def _single(count: Any) -> bool:
     return isinstance(count, int | float) or math.prod(np.shape(count)) == 1
-
-
-def _flat(grad: torch.Tensor) -> np.ndarray:
-    if grad.is_sparse:
-        grad = grad.to_dense()
-    if grad.dtype.itemsize < 4:
-        grad = grad.float()
-    return grad.numpy(force=True).reshape(-1)
 
 
 def uses_batch_statistics(model: nn.Module) -> bool:
@@ -89,71 +83,68 @@ def lone_samples_allowed(model: nn.Module) -> Iterator[None]:
         yield
 
 
-class Result:
-    """One block's result, as it is summed up in a buffer."""
-
-    def __init__(self, slot: Slot, raw: np.ndarray) -> None:
-        self.slot = slot
-        raw.fill(0)
-        self.tally, self.gradient = slot.views(raw)
-
-
 class Replica:
     """A worker's copy of the model, which follows the state in `raw`."""
 
-    def __init__(self, objective: Objective, raw_of: Callable[[int], np.ndarray]) -> None:
-        self.layout = Layout(objective.model)
-        self.raw = raw_of(self.layout.state_bytes)
-        self._objective = objective
-        self._device = self.layout.trained[0].device
-        views, trained = self.layout.views(self.raw), self.layout.trained
-        self._weights, self._statistics = views[: len(trained)], views[len(trained) :]
-        if self._device.type == "cpu":  # Parameters then arrive where they are used.
-            for parameter, view in zip(trained, self._weights, strict=True):
+    def __init__(
+        self,
+        objective: Objective,
+        device: str | None,
+        trainable: Sequence[bool],
+        allocate: Callable[[int], np.ndarray],
+    ) -> None:
+        if device:
+            devices.make_current(torch.device(device))
+            objective.model.to(device)
+        for parameter, trained in zip(objective.model.parameters(), trainable, strict=True):
+            parameter.requires_grad_(trained)
+            parameter.grad = None
+        self._objective, self.layout = objective, Layout(objective.model)
+        self.device = self.layout.trained[0].device
+        self.host_bytes = allocate if self.device.type == "cpu" else devices.pinned
+        self.raw = self.host_bytes(self.layout.state_bytes)
+        views, count = self.layout.views(self.raw), len(self.layout.trained)
+        self._statistics = views[count:]
+        self._starts: list[torch.Tensor] = []
+        self._copied: list[tuple[torch.Tensor, torch.Tensor]] = []
+        for parameter, view in zip(self.layout.trained, views, strict=False):
+            if parameter.is_cpu:  # It then arrives where it is used.
                 parameter.data = view.copy_(parameter.data)
+            else:
+                self._copied.append((parameter, view))
+
+    def load_constants(self, values: Sequence[torch.Tensor]) -> None:
+        for own, value in zip(self.layout.constants(), values, strict=True):
+            own.data = value.to(own.device, copy=True)
 
     def load(self, training: Sequence[int]) -> None:
         """Take up the state that has arrived, and each module's train or eval mode."""
-        if self._device.type != "cpu":
-            for parameter, view in zip(self.layout.trained, self._weights, strict=True):
-                parameter.data.copy_(view)
+        for parameter, view in self._copied:
+            parameter.detach().copy_(view)
+        pairs = zip(self._statistics, self.layout.statistics(), strict=True)
+        self._starts = [view.to(buffer.device) for view, buffer in pairs]
         for module, mode in zip(self.layout.modules, training, strict=True):
             if module.training != mode:
                 module.training = bool(mode)
 
-    def run(self, samples: Samples, size: int, into: Sequence[tuple[Result, float]]) -> None:
-        """Add one micro-batch's gradient to each result, times its weight."""
-        layout = self.layout
-        for buffer, start in zip(layout.statistics(), self._statistics, strict=True):
+    def run(self, samples: Samples, size: int, needed: Collection[int] | None = None) -> Outcome:
+        """One pass, for the trained tensors that are `needed`. It ends when the device has."""
+        for buffer, start in zip(self.layout.statistics(), self._starts, strict=True):
             buffer.data.copy_(start)
-        loss = self._objective.forward(samples, size, self._device)
-        needed = {number for result, _ in into for number, *_ in result.slot.pieces}
-        gradients = self._backward(loss.tensor, sorted(needed))
-        with np.errstate(all="ignore"):
-            for result, weight in into:
-                for number, own, place in result.slot.pieces:
-                    if number in gradients:
-                        flat, sparse = gradients[number]
-                        add_scaled(result.gradient[place], flat[own], weight * loss.factor)
-                        result.tally[2 * number + sparse] += weight
-                if result.slot.counts:
-                    counted = self._counted(loss, size)
-                    result.tally[layout.loss_at :][: len(counted)] += weight * counted
+        loss = self._objective.forward(samples, size, self.device)
+        numbers = range(len(self.layout.trained)) if needed is None else needed
+        gradients = self._backward(loss.tensor, numbers)
+        devices.synchronize(self.device)
+        return Outcome(gradients, loss.factor, self._counted(loss, size))
 
-    def _backward(
-        self, loss: torch.Tensor, needed: list[int]
-    ) -> dict[int, tuple[np.ndarray, bool]]:
+    def _backward(self, loss: torch.Tensor, needed: Collection[int]) -> dict[int, torch.Tensor]:
         trained = self.layout.trained
         try:
             if loss.requires_grad:
                 # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
                 some = [trained[index] for index in needed] if len(needed) < len(trained) else None
                 torch.autograd.backward(loss, inputs=some)
-            return {
-                number: (_flat(grad), grad.is_sparse)
-                for number in needed
-                if (grad := trained[number].grad) is not None
-            }
+            return {number: grad for number in needed if (grad := trained[number].grad) is not None}
         finally:  # The next forward pass can use their memory.
             for parameter in trained:
                 parameter.grad = None
@@ -162,6 +153,7 @@ class Replica:
         head = np.array([loss.tensor.item() * loss.factor, loss.count, size])
         if not self._statistics:
             return head
-        pairs = zip(self.layout.statistics(), self._statistics, strict=True)
-        changes = [(now.detach().cpu().double() - start).reshape(-1) for now, start in pairs]
-        return np.concatenate([head, size * torch.cat(changes).numpy()])
+        # One copy to the host for them all.
+        pairs = zip(self.layout.statistics(), self._starts, strict=True)
+        changes = [(now.detach() - start).reshape(-1).to(self.device) for now, start in pairs]
+        return np.concatenate([head, size * torch.cat(changes).cpu().double().numpy()])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import random
 from collections.abc import Iterator
@@ -11,31 +12,49 @@ from typing import Any
 import numpy as np
 import torch
 
+from bcgc_mpi.gradients.devices import accelerators
+
+
+@functools.cache
+def _accelerators() -> dict[str, Any]:
+    return {kind: getattr(torch, kind) for kind in accelerators()}
+
+
+def _accelerators_in_use() -> dict[str, Any]:
+    """Touching the generator of one that is not would start it. Apple's is always ready."""
+    modules = _accelerators().items()
+    return {kind: own for kind, own in modules if getattr(own, "is_initialized", lambda: True)()}
+
 
 def reseed(*key: int) -> None:
     value = int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=4).digest(), "little")
     # torch.manual_seed would record a stack trace for each kind of device that is not in use.
     torch.default_generator.manual_seed(value)
-    if torch.cuda.is_initialized():
-        torch.cuda.manual_seed(value)
+    for module in _accelerators_in_use().values():
+        (getattr(module, "manual_seed_all", None) or module.manual_seed)(value)
     np.random.seed(value)
     random.seed(value)
 
 
 def random_state() -> dict[str, Any]:
-    kind, keys, *rest = np.random.get_state()
+    name, keys, *rest = np.random.get_state()
     return {
         "torch": torch.get_rng_state(),
-        "cuda": torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else [],
-        "numpy": (kind, np.asarray(keys).tolist(), *rest),
+        "cuda": [],
+        **{
+            kind: [module.get_rng_state(device) for device in range(module.device_count())]
+            for kind, module in _accelerators_in_use().items()
+        },
+        "numpy": (name, np.asarray(keys).tolist(), *rest),
         "python": random.getstate(),
     }
 
 
 def set_random_state(state: dict[str, Any]) -> None:
     torch.set_rng_state(state["torch"])
-    for device, own in enumerate(state["cuda"][: torch.cuda.device_count()]):
-        torch.cuda.set_rng_state(own, device)
+    for kind, module in _accelerators().items():
+        for device, own in enumerate(state.get(kind, [])[: module.device_count()]):
+            module.set_rng_state(own, device)
     np.random.set_state(state["numpy"])
     random.setstate(state["python"])
 

@@ -37,8 +37,8 @@ class Task:
     samples: int
     #: Workers hold only their own stretches of the ring, so a batch is cut where those end.
     anchored: bool
-    #: The master names each block after the first.
-    on_demand: bool = False
+    #: The master names each pass, and `blocks` only gives the shape of the result.
+    balanced: bool = False
 
 
 class Pass(NamedTuple):
@@ -50,19 +50,16 @@ class Pass(NamedTuple):
     weights: dict[int, float]
 
 
-def schedule(task: Task, positions: np.ndarray, uneven: bool = False) -> list[list[Pass]]:
+def schedule(task: Task, positions: np.ndarray) -> list[list[Pass]]:
     """For each block, the passes to run before it is sent.
 
-    Every worker cuts the same data into the same micro-batches. With `uneven` their sizes
-    differ on purpose, which shows the fixed cost of a pass.
+    Every worker cuts the same data into the same micro-batches.
     """
     passes: list[list[Pass]] = [[] for _ in task.blocks]
     pieces = _by_samples if task.split == "samples" else _by_coordinates
     for rows, weights in pieces(task, positions):
         count = -(-len(rows) // task.micro_batch)
         cuts = [len(rows) * index // count for index in range(count + 1)] if count else []
-        if uneven and count and cuts[1] >= 8:
-            cuts.insert(1, cuts[1] // 4)
         passes[min(weights)] += [Pass(rows[a:b], weights) for a, b in itertools.pairwise(cuts)]
     return passes
 

@@ -33,6 +33,20 @@ class Total:
             self._tally[: slot.tally] += tally
             self._gradient[slot.start : slot.stop] += gradient
 
+    @np.errstate(all="ignore")
+    def add_chunk(self, slot: Slot, offset: int, raw: np.ndarray) -> None:
+        """Add the tally of a result, or the part of its gradient that starts at that byte."""
+        if not offset:
+            self._tally += raw.view(np.float64)
+        else:
+            values = raw.view(slot.dtype)
+            self._gradient[(offset - 8 * slot.tally) // values.itemsize :][: len(values)] += values
+
+    @property
+    def samples(self) -> int:
+        """How many have been added."""
+        return round(self._tally[self._layout.loss_at + 2])
+
     @property
     def loss(self) -> float:
         with np.errstate(all="ignore"):

@@ -15,9 +15,9 @@ from pathlib import Path
 from bcgc_mpi.flags import Parser
 from bcgc_mpi.launching.command import add_launch_flags, mpirun_command
 from bcgc_mpi.launching.installation import find_installation
-from bcgc_mpi.runtime.environment import core_count
-from bcgc_mpi.runtime.job import start
-from bcgc_mpi.runtime.wire import MASTER, Kind
+from bcgc_mpi.runtime.transport.environment import core_count
+from bcgc_mpi.runtime.transport.job import start
+from bcgc_mpi.runtime.transport.notes import MASTER, Kind
 from bcgc_mpi.version import __version__
 
 _PATIENCE = 60
@@ -59,20 +59,20 @@ def main(argv: Sequence[str]) -> int:
 def exchange() -> None:
     """Each worker gets 4 MiB from the master, and sends it back."""
     job = start()
-    wire, started = job.wire, time.monotonic()
+    channel, started = job.channel, time.monotonic()
     if not job.is_master:
-        wire.tell(MASTER, Kind.RESULT, payloads=[job.announcement()])
+        channel.tell(MASTER, Kind.RESULT, payloads=[job.announcement()])
         return
     job.announce(_MESSAGE)
-    while sum(note.kind == Kind.RESULT for note, _ in wire.later) < wire.world.size - 1:
+    while sum(note.kind == Kind.RESULT for note, _ in channel.later) < channel.world.size - 1:
         job.put_aside()
-    while wire.pending:
+    while channel.pending:
         job.put_aside()
-    for note, transfers in wire.later:
+    for note, transfers in channel.later:
         if note.kind == Kind.RESULT and transfers[0].buffer.tobytes() != _MESSAGE:
             raise RuntimeError(f"The message came back changed from rank {note.source}.")
     took = f"{time.monotonic() - started:.2f} s"
-    print(f"{'exchange':<17}ok: {wire.world.size} ranks, 4 MiB each way, {took}")
+    print(f"{'exchange':<17}ok: {channel.world.size} ranks, 4 MiB each way, {took}")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime.mpi import vendor
+from bcgc_mpi.runtime.transport.mpi import vendor
 
 
 @dataclass(frozen=True)

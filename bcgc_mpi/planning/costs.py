@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcgc_mpi.planning.plan import Plan, codes_of, groupings_of
+from bcgc_mpi.planning.plan import Plan, codes_of
 
 DEFAULT_MICRO_BATCH = 1024
 # Even one coordinate costs a forward pass: 35–60% of a whole gradient in small models.
@@ -55,22 +55,6 @@ def block_costs(plan: Plan, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
     return depth * (data + costs.pass_overhead * passes), passes
 
 
-def finishing_times(
-    plan: Plan, cost: np.ndarray, times: np.ndarray, start: np.ndarray | float = 0.0
-) -> np.ndarray:
-    """When each result is ready (blocks × draws × workers). Infinite if it is never asked for."""
-    if not plan.on_demand:
-        return start + np.cumsum(cost, axis=0)[:, None, :] * times
-    free = start + cost[0] * times
-    ready = [free]
-    for code, own in zip(groupings_of(plan)[1:], cost[1:], strict=True):
-        finish = free + own * times
-        chosen = code.earliest(finish)
-        free = np.where(chosen, finish, free)
-        ready.append(np.where(chosen, finish, np.inf))
-    return np.stack(ready)
-
-
 def _decoded(plan: Plan, costs: Costs, ready: np.ndarray) -> np.ndarray:
     """When the last needed result has crossed the link, from when each is ready."""
     arrivals, lengths = [], []
@@ -86,28 +70,26 @@ def _decoded(plan: Plan, costs: Costs, ready: np.ndarray) -> np.ndarray:
     return (np.take_along_axis(times, order, 1) + np.cumsum(length[order], axis=1)).max(axis=1)
 
 
-def handing_out(plan: Plan, costs: Costs) -> float:
+def _handing_out(plan: Plan, costs: Costs) -> float:
     """The time that the master's link takes to send every worker the parameters."""
     return plan.workers * (costs.latency + plan.parameters * costs.itemsize / costs.bandwidth)
 
 
 def simulate(plan: Plan, costs: Costs, times: np.ndarray) -> np.ndarray:
-    """The step time for each row of `times`, where each row's step follows the row above."""
+    """A coded step's time for each row of `times`; each follows the row above."""
     cost, passes = block_costs(plan, costs)
-    unasked = 1 if plan.on_demand else len(cost)
-    done = np.cumsum(cost[:unasked], axis=0)
-    ready = finishing_times(plan, cost, times)
+    done = np.cumsum(cost, axis=0)
+    ready = done[:, None, :] * times
     step = _decoded(plan, costs, ready)
     with np.errstate(invalid="ignore"):
         reached = np.minimum(np.nan_to_num(step[:, None] / times), done[-1])
-    if costs.batch_size and plan.levels[:unasked] != [0]:
+    if costs.batch_size and plan.levels != [0]:
         # A worker that is cut off starts the next step once its micro-batch has ended.
         block = np.minimum((reached > done[:, None, :]).sum(axis=0), len(done) - 1)
         workers = np.arange(plan.workers)
         left = (done[block, workers] - reached) % (cost / passes)[block, workers]
         late = left * np.where(np.isfinite(times), times, 0)
-        ready = finishing_times(plan, cost, times, np.roll(late, 1, axis=0))
+        ready = ready + np.roll(late, 1, axis=0)
         step, reached = _decoded(plan, costs, ready), reached + left
-    reached = reached + (np.isfinite(ready[unasked:]) * cost[unasked:, None, :]).sum(axis=0)
     step = np.maximum(step, costs.core_time * reached.sum(axis=1))
-    return step + handing_out(plan, costs)
+    return step + _handing_out(plan, costs)

@@ -12,8 +12,9 @@ from rich.table import Table
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.options import PlanOptions
+from bcgc_mpi.planning.balanced import ASSUMED_SHARE, ddp_time, transfer_time
 from bcgc_mpi.planning.costs import Costs
-from bcgc_mpi.planning.evaluate import runtime_limit, work_done
+from bcgc_mpi.planning.evaluate import expected_runtime, runtime_limit, work_done
 from bcgc_mpi.planning.plan import Plan, spans_held
 from bcgc_mpi.planning.planner import scored, solve
 from bcgc_mpi.planning.stragglers import Stragglers
@@ -55,6 +56,37 @@ def block_table(plan: Plan) -> str:
     )
 
 
+def against_ddp(plan: Plan, stragglers: Stragglers, costs: Costs, route: str) -> str:
+    """A balanced plan beside DDP and the limit."""
+    waiting = solve(plan.workers, plan.parameters, PlanOptions(scheme="uncoded"), stragglers)
+    ddp = ddp_time(plan, plan.scale * expected_runtime(waiting, stragglers), costs)
+    ours = math.inf if plan.expected_runtime is None else plan.expected_runtime
+    times = {
+        "DistributedDataParallel": ddp,
+        f"{plan.scheme} (this plan)": ours,
+        "limit (perfect sharing)": plan.scale * runtime_limit(plan.workers, stragglers),
+    }
+    rows = [_cells(name, time, ddp) for name, time in times.items()]
+    share = costs.batch_size / plan.workers if costs.batch_size else ASSUMED_SHARE
+    notes = [
+        f"The scheduler was simulated with {share:.4g} samples per worker, a fixed cost of "
+        f"{costs.pass_overhead:.1%} per pass, and the {transfer_time(plan, costs, route)[1]} "
+        "route.\nGive your own --batch-size, --pass-overhead, --parameters, --bandwidth and "
+        "--latency."
+    ]
+    if plan.completion_probability is not None:
+        notes.append(f"It met the deadline in {plan.completion_probability:.0%} of the steps.")
+    if ours > ddp / _WORTHWHILE and math.isfinite(ours):
+        notes.append("Balancing gains little or nothing here: DDP will do.")
+    return _text(["", "expected step time", "speed-up"], rows) + "\n\n" + "\n".join(notes)
+
+
+def _cells(name: str, time: float, plain: float) -> list[str]:
+    finite = math.isfinite(time)
+    gain = f"{plain / time:.2f}×" if finite and math.isfinite(plain) else "–"
+    return [name, f"{time:.5g}" if finite else "infinite", gain]
+
+
 def baselines(plan: Plan, stragglers: Stragglers, costs: Costs | None, seed: int) -> list[Plan]:
     """The paper's baselines, unbounded, and the optimum for the plan's own code."""
     found = []
@@ -77,10 +109,8 @@ def comparison(plans: list[Plan], stragglers: Stragglers) -> str:
     limit = first.scale * runtime_limit(first.workers, stragglers)
 
     def cells(name: str, time: float, chance: float | None) -> list[str]:
-        finite = math.isfinite(time)
-        gain = f"{plain / time:.2f}×" if finite and math.isfinite(plain) else "–"
         met = [] if first.deadline is None else ["–" if chance is None else f"{chance:.4f}"]
-        return [name, f"{time:.5g}" if finite else "infinite", gain, *met]
+        return [*_cells(name, time, plain), *met]
 
     names = [f"{first.scheme} (this plan)", *(plan.scheme for plan in plans[1:])]
     rows = [

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from bcgc_mpi.coding import CODES
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.planning import exact
-from bcgc_mpi.planning.costs import finishing_times
+from bcgc_mpi.planning.balanced import sharing_limit
 from bcgc_mpi.planning.draws import Draws, draw
 from bcgc_mpi.planning.partition import to_partition
-from bcgc_mpi.planning.plan import Plan, codes_of
+from bcgc_mpi.planning.plan import Plan, codes_of, spares_of
 from bcgc_mpi.planning.stragglers import ShiftedExponential, Stragglers, parse_stragglers
 
 
@@ -23,14 +23,18 @@ def work_done(plan: Plan) -> np.ndarray:
 
 
 def step_time(plan: Plan, times: ArrayLike) -> np.ndarray:
-    """τ for the workers' slowness `times`: one value each, or a row of them per step."""
+    """τ for the workers' slowness `times`: one value each, or a row of them per step.
+
+    For a balanced plan it is the limit of perfect sharing among the workers that hold the data.
+    """
     slowness = np.asarray(times, dtype=float)
     if slowness.shape[-1:] != (plan.workers,):
         raise InputError(f"The plan needs a time for each of its {plan.workers} workers.")
     rows, work = slowness.reshape(-1, plan.workers), work_done(plan)
-    if plan.capacities or plan.on_demand:
-        ready = finishing_times(plan, np.diff(work, axis=0, prepend=0), rows)
-        pairs = zip(codes_of(plan), ready, strict=True)
+    if plan.on_demand:
+        decoded = sharing_limit(plan, rows)[:, None]
+    elif plan.capacities:
+        pairs = zip(codes_of(plan), work[:, None, :] * rows, strict=True)
         decoded = np.stack([code.arrivals(own).max(axis=1) for code, own in pairs], axis=1)
     else:
         decoded = CODES[plan.code].waits(rows, plan.levels) * work[:, 0]
@@ -62,7 +66,7 @@ def has_finite_mean(stragglers: Stragglers, workers: int, redundancy: int) -> bo
 def expected_runtime(plan: Plan, stragglers: str | Stragglers) -> float:
     """E[τ]: exact for the cyclic code with independent workers, else over fixed draws."""
     model = parse_stragglers(stragglers)
-    if not has_finite_mean(model, plan.workers, plan.levels[0]):
+    if not has_finite_mean(model, plan.workers, spares_of(plan)):
         return math.inf
     if is_exact(plan, model):
         work = work_done(plan)[:, 0]

@@ -8,20 +8,19 @@ import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from bcgc_mpi.coding import CODES, Code
-from bcgc_mpi.coding.repetition import Repetition
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import read_json, write_json
 
 FORMAT_VERSION = 1
 MOST_WORKERS = 10_000
 MOST_PARAMETERS = 10**15
-#: The split and code with which any one member of a group can supply a block alone.
-ON_DEMAND = ("samples", "repetition")
+# The split and code with which any one member of a group can compute a part alone.
+_ON_DEMAND = ("samples", "repetition")
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Plan:
     #: Each worker's relative amount of data. Empty for equal amounts.
     capacities: tuple[float, ...] = ()
     micro_batch: int | None = None
-    #: After the first block, a worker computes only the blocks that the master asks it for.
+    #: Balanced: the blocks only say which data a worker holds, and the master hands out the work.
     on_demand: bool = False
     #: Multiplies the step time: the paper's (M/N)·b·L, or 1.
     scale: float = 1.0
@@ -82,7 +81,7 @@ class Plan:
         _require(self.micro_batch is None or _whole(self.micro_batch, 1), "bad micro_batch")
         _require(isinstance(self.on_demand, bool), "on_demand must be true or false")
         _require(
-            not self.on_demand or (self.split, self.code) == ON_DEMAND,
+            not self.on_demand or (self.split, self.code) == _ON_DEMAND,
             "on_demand needs the split by samples and the repetition code",
         )
 
@@ -100,14 +99,16 @@ class Plan:
         return [family.build(self.workers, level, self.capacities) for level in self.levels]
 
     def __str__(self) -> str:
+        sizes = f", micro-batches of {self.micro_batch}" if self.micro_batch else ""
+        if self.on_demand:
+            among = "all" if self.levels[-1] == self.workers - 1 else "those that hold the data"
+            return f"{self.scheme} for {self.workers} workers, shared by speed among {among}{sizes}"
         blocks = ", ".join(
             f"s={level}: {share:.0%}" for level, share in zip(self.levels, self.shares, strict=True)
         )
         if len(self.blocks) > 8:
             blocks = f"{len(self.blocks)} blocks, s={self.levels[0]} to {self.levels[-1]}"
-        extras = ", on demand" if self.on_demand else ""
-        extras += ", data sized by speed" if self.capacities else ""
-        extras += f", micro-batches of {self.micro_batch}" if self.micro_batch else ""
+        extras = (", data sized by speed" if self.capacities else "") + sizes
         return (
             f"{self.scheme} for {self.workers} workers, by {self.split}, {self.code} code "
             f"({blocks}){extras}"
@@ -147,9 +148,9 @@ def codes_of(plan: Plan) -> list[Code]:
     return plan._codes
 
 
-def groupings_of(plan: Plan) -> list[Repetition]:
-    """The same, for a plan that is `on_demand`."""
-    return cast(list[Repetition], plan._codes)
+def spares_of(plan: Plan) -> int:
+    """How many workers a step can do without, whichever they are."""
+    return plan.levels[-1 if plan.on_demand else 0]
 
 
 def spans_held(plan: Plan, worker: int) -> list[tuple[float, float]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -13,12 +12,13 @@ from threadpoolctl import threadpool_limits
 from bcgc_mpi.coding import CODES
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.options import PlanOptions
-from bcgc_mpi.planning.auto import Family, Search
+from bcgc_mpi.planning.balanced import simulated_steps
 from bcgc_mpi.planning.costs import Costs, simulate
 from bcgc_mpi.planning.draws import draw
 from bcgc_mpi.planning.evaluate import completion_probability, expected_runtime, has_finite_mean
 from bcgc_mpi.planning.partition import Shares, snap
-from bcgc_mpi.planning.plan import ON_DEMAND, Plan, check_size
+from bcgc_mpi.planning.plan import Block, Plan, check_size, spares_of
+from bcgc_mpi.planning.priced import Family, Search
 from bcgc_mpi.planning.problem import Problem
 from bcgc_mpi.planning.schemes import SCHEMES
 from bcgc_mpi.planning.solve import ROUGH, choose_support, solve_shares, spread
@@ -39,7 +39,8 @@ def make_plan(
     model = options.pop("stragglers", PlanOptions.stragglers)
     checked = PlanOptions.from_mapping(options)
     stragglers = parse_stragglers(model)
-    return scored(solve(workers, parameters, checked, stragglers, scale, costs), stragglers, costs)
+    plan = solve(workers, parameters, checked, stragglers, scale, costs)
+    return scored(plan, stragglers, costs, checked.route)
 
 
 # More threads are no faster here, and would make the plan's rounding depend on the machine.
@@ -53,25 +54,21 @@ def solve(
     costs: Costs | None = None,
 ) -> Plan:
     check_size(workers, parameters)
-    choices = families(workers, options)
-    if options.scheme == "auto" or (options.scheme == "optimal" and costs):
-        if options.scheme == "auto" and costs and costs.batch_size:
-            choices = on_demand(choices) + choices  # Without a batch, a first block would be free.
-        finite = functools.partial(has_finite_mean, stragglers, workers)
-        choices = [
-            dataclasses.replace(f, levels=list(filter(finite, f.levels)) or f.levels[-1:])
-            for f in choices
-        ]
+    family = family_of(workers, options)
+    if options.balanced:
+        plan = plain_plan(workers, parameters, options)
+    elif options.scheme == "auto" or (options.scheme == "optimal" and costs):
+        finite = [level for level in family.levels if has_finite_mean(stragglers, workers, level)]
         draws = draw(stragglers, workers, max(40_000 // workers, 200), options.seed)
         search = Search(
             draws=dataclasses.replace(draws, times=draws.times * scale),
             costs=costs or Costs(),
             parameters=parameters,
             max_blocks=options.max_blocks,
+            even_passes=options.scheme == "auto",
         )
-        plan = search.best(choices)
+        plan = search.best(dataclasses.replace(family, levels=finite or family.levels[-1:]))
     else:
-        (family,) = choices
         deadline = options.deadline and options.deadline / scale
         levels = tuple(family.levels)
         problem = Problem(
@@ -81,17 +78,44 @@ def solve(
     return dataclasses.replace(plan, scheme=options.scheme, scale=scale, deadline=options.deadline)
 
 
-def families(workers: int, options: PlanOptions) -> list[Family]:
-    """The splits, codes and redundancies that the options allow, the usually best first."""
-    if options.scheme == "auto":
-        splits, codes = ["samples", "coordinates"], list(reversed(CODES))
+def plain_plan(workers: int, parameters: int, options: PlanOptions) -> Plan:
+    """One block. Balanced, workers hold as much data as they may; coded, as little."""
+    family = family_of(workers, options)
+    return Plan(
+        workers=workers,
+        parameters=parameters,
+        scheme=options.scheme,
+        split=family.split,
+        code=family.code,
+        blocks=(Block(family.levels[-1 if options.balanced else 0], parameters),),
+        on_demand=options.balanced,
+    )
+
+
+def check_route(route: str, plan: Plan) -> None:
+    if route == "relay" and not (plan.on_demand or (plan.scheme, plan.levels) == ("uncoded", [0])):
+        raise InputError(
+            f"--route relay serves --scheme balanced and uncoded, and the plan is {plan}. A coded "
+            "plan always goes direct: drop --route."
+        )
+
+
+def family_of(workers: int, options: PlanOptions) -> Family:
+    """The split, the code and the redundancies that the options allow."""
+    if options.scheme == "balanced" and (options.min_redundancy or options.split or options.code):
+        raise InputError(
+            "--scheme balanced uses no code, and rides out lost workers as it is. Drop "
+            "--min-redundancy, --split and --code, or use --scheme auto with them."
+        )
+    if options.scheme in ("auto", "balanced"):
+        split, codes = "samples", ["repetition", "cyclic"]
     else:
         scheme = SCHEMES[options.scheme]
         if scheme.needs_deadline and options.deadline is None:
             raise InputError(f"--scheme {options.scheme} needs --deadline, the step time to meet.")
         if scheme.split and options.split not in (None, scheme.split):
             raise InputError(f"{options.scheme} splits by {scheme.split}. Drop --split.")
-        splits, codes = [scheme.split or "coordinates"], ["cyclic"]
+        split, codes = scheme.split or "coordinates", ["cyclic"]
     least = options.min_redundancy
     most = workers - 1 if options.max_redundancy is None else options.max_redundancy
     if least >= workers:
@@ -101,25 +125,14 @@ def families(workers: int, options: PlanOptions) -> list[Family]:
         )
     if least > most:
         raise InputError(f"--min-redundancy {least} is above --max-redundancy {most}. Swap them?")
-    found = [
-        Family(split, code, levels)
-        for code in ([options.code] if options.code else codes)
-        for split in ([options.split] if options.split else splits)
-        if (levels := [level for level in CODES[code].levels(workers) if least <= level <= most])
-    ]
-    if not found:
-        offered = ", ".join(map(str, CODES[options.code or codes[0]].levels(workers)))
-        raise InputError(
-            f"With {workers} workers the {options.code} code has no redundancy from {least} to "
-            f"{most}. Widen the bounds to one of {offered}."
-        )
-    return found
-
-
-def on_demand(choices: list[Family]) -> list[Family]:
-    """The one of `choices` whose blocks can be handed out on demand, in that form; or none."""
-    able = (family for family in choices if (family.split, family.code) == ON_DEMAND)
-    return [dataclasses.replace(family, on_demand=True) for family in able]
+    for code in [options.code] if options.code else codes:
+        if levels := [level for level in CODES[code].levels(workers) if least <= level <= most]:
+            return Family(options.split or split, code, levels)
+    offered = ", ".join(map(str, CODES[code].levels(workers)))
+    raise InputError(
+        f"With {workers} workers the {code} code has no redundancy from {least} to {most}. "
+        f"Widen the bounds to one of {offered}."
+    )
 
 
 def _bounded(problem: Problem, options: PlanOptions) -> Shares:
@@ -155,28 +168,34 @@ def _support(problem: Problem, shares: Shares, most: int, deadline: float | None
     return [problem.levels[index] for index in choose_support(candidates, most, cost, 1e-4)]
 
 
-def scored(plan: Plan, stragglers: Stragglers, costs: Costs | None = None) -> Plan:
+def scored(
+    plan: Plan, stragglers: Stragglers, costs: Costs | None = None, route: str = "auto"
+) -> Plan:
     """The plan with its expected runtime and, if it has a deadline, its completion probability."""
+    check_route(route, plan)
     chance = None
-    if costs is None:
+    if costs is None and not plan.on_demand:
         mean = expected_runtime(plan, stragglers)
         if plan.deadline is not None:
             chance = completion_probability(plan, stragglers, plan.deadline)
     else:
-        times, weights = simulated_times(plan, stragglers, costs)
-        finite = has_finite_mean(stragglers, plan.workers, plan.levels[0])
+        times, weights = simulated_times(plan, stragglers, costs, route)
+        finite = has_finite_mean(stragglers, plan.workers, spares_of(plan))
         mean = float(weights @ times) if finite else math.inf
         if plan.deadline is not None:
-            chance = float(weights @ (times <= plan.deadline))
+            chance = min(float(weights @ (times <= plan.deadline)), 1.0)
     if plan.deadline is not None:
         _check_deadline(plan, stragglers, chance or 0.0)
     return dataclasses.replace(plan, expected_runtime=mean, completion_probability=chance)
 
 
 def simulated_times(
-    plan: Plan, stragglers: Stragglers, costs: Costs | None
+    plan: Plan, stragglers: Stragglers, costs: Costs | None, route: str = "auto"
 ) -> tuple[np.ndarray, np.ndarray]:
     """Step times and their weights, on draws that no solver has seen."""
+    if plan.on_demand:
+        times = simulated_steps(plan, stragglers, costs or Costs(), route)
+        return times, np.full(len(times), 1 / len(times))
     rounds = max(min(50_000, 8_000_000 // (plan.workers * len(plan.blocks))), 20)
     draws = draw(stragglers, plan.workers, rounds, seed=2**40)
     free = Costs(backpropagation=False)

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bcgc_mpi.errors import InputError
-from bcgc_mpi.options import suggestion
-from bcgc_mpi.planning.trace import read_trace
+from bcgc_mpi.data.traces import read_trace
+from bcgc_mpi.errors import InputError, suggestion
 
 
 class Stragglers(ABC):

@@ -1,1 +1,1 @@
-"""The library's entry, the training loop, built-in models, data files and the run folder."""
+"""What only `train` needs: built-in models and data, the loop, and the predictor."""

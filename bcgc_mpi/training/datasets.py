@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch.utils.data import Subset, TensorDataset
 
+from bcgc_mpi.data.arrays import Arrays, is_libsvm, read_idx, read_libsvm, read_npz
+from bcgc_mpi.data.columns import Table
+from bcgc_mpi.data.targets import Targets, held_out, targets_of
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
 from bcgc_mpi.gradients.data import WholeData
-from bcgc_mpi.training.arrays import Arrays, is_libsvm, read_idx, read_libsvm, read_npz
-from bcgc_mpi.training.columns import Table
 from bcgc_mpi.training.settings import Settings
-from bcgc_mpi.training.targets import Targets, held_out, targets_of
 from bcgc_mpi.training.user_code import UserCode
 
 

@@ -15,16 +15,16 @@ from torch.utils.data import default_collate
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_json
 from bcgc_mpi.gradients.layout import Layout
-from bcgc_mpi.runtime.job import Job
-from bcgc_mpi.runtime.steering import first_plan, given_stragglers
+from bcgc_mpi.library.master import Master, coordinator_of
+from bcgc_mpi.library.session import connect
+from bcgc_mpi.runs.folder import FORMAT_VERSION
+from bcgc_mpi.runs.recorder import Recorder
+from bcgc_mpi.runtime.master.plans import first_plan, given_stragglers
+from bcgc_mpi.runtime.transport.job import Job
 from bcgc_mpi.training.datasets import Data, load_data
-from bcgc_mpi.training.folder import FORMAT_VERSION
-from bcgc_mpi.training.master import Master, coordinator_of
 from bcgc_mpi.training.models import MODELS, Recipe
 from bcgc_mpi.training.progress import Progress
-from bcgc_mpi.training.recorder import Recorder
 from bcgc_mpi.training.saver import Saver, diverged
-from bcgc_mpi.training.session import connect
 from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.signals import Requests
 from bcgc_mpi.training.user_code import UserCode
@@ -44,7 +44,7 @@ def train(job: Job, settings: Settings, requests: Requests) -> None:
     recipe = _recipe(settings, data)
     torch.manual_seed(settings.seed)
     model = recipe.build()
-    workers, parameters = job.wire.world.size - 1, Layout(model).size
+    workers, parameters = job.channel.world.size - 1, Layout(model).size
     first_plan(settings, given_stragglers(settings), workers, parameters)
     optimizer, schedule = _optimizer(settings, model, data)
     saver = Saver(settings, data, requests, model=model, optimizer=optimizer, schedule=schedule)

@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn import functional
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.training.session import connect
+from bcgc_mpi.library.session import connect
 from bcgc_mpi.training.user_code import UserCode
 
 

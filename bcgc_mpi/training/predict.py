@@ -11,11 +11,11 @@ import safetensors.torch
 import torch
 from torch import nn
 
+from bcgc_mpi.data.columns import Table
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import read_json, reading
-from bcgc_mpi.training.columns import Table
+from bcgc_mpi.runs.folder import FORMAT_VERSION
 from bcgc_mpi.training.datasets import arranged, standardise
-from bcgc_mpi.training.folder import FORMAT_VERSION
 from bcgc_mpi.training.models import MODELS, for_model
 
 

@@ -12,12 +12,12 @@ from torch.utils.data import DataLoader
 
 from bcgc_mpi.files import log
 from bcgc_mpi.gradients.randomness import borrowed
+from bcgc_mpi.library.master import Master
 from bcgc_mpi.options import PlanOptions
 from bcgc_mpi.planning.describe import block_table
 from bcgc_mpi.planning.planner import solve
-from bcgc_mpi.runtime.master import Coordinator
+from bcgc_mpi.runtime.master.coordinator import Coordinator
 from bcgc_mpi.training.datasets import Data
-from bcgc_mpi.training.master import Master
 from bcgc_mpi.training.models import evaluating, for_model
 from bcgc_mpi.training.settings import Settings
 
@@ -109,7 +109,7 @@ class Progress:
         injection, ranks = coordinator.injection, tuple(range(1, workers + 1))
         steps = range(1, min(coordinator.step, _MOST_PREDICTED_STEPS) + 1)
         delays = np.array([injection.delays(step, ranks) for step in steps])
-        cpu = coordinator.paces.cpu_per_sample * self._batch / workers
+        cpu = coordinator.work.cpu_per_sample * self._batch / workers
         times = {}
         for scheme in ("single-block", "uncoded"):
             plan = solve(workers, parameters, PlanOptions(scheme=scheme), injection.stragglers)

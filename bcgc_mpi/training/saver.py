@@ -9,10 +9,10 @@ import torch
 
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import log
+from bcgc_mpi.library import checkpoint
 from bcgc_mpi.options import flag
-from bcgc_mpi.training import checkpoint
+from bcgc_mpi.runs.recorder import Recorder
 from bcgc_mpi.training.datasets import Data
-from bcgc_mpi.training.recorder import Recorder
 from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.signals import Requests
 

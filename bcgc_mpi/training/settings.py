@@ -15,7 +15,7 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_text
 from bcgc_mpi.flags import Parser, read_config
 from bcgc_mpi.options import Options, option
-from bcgc_mpi.training.folder import FORMAT_VERSION, check_free
+from bcgc_mpi.runs.folder import FORMAT_VERSION, check_free
 
 _RUNS = Path("runs")
 

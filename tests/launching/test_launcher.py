@@ -26,11 +26,11 @@ SCRIPT = """
 import os, signal, sys, time
 if "mpi4py" in sys.argv[1]:
     from mpi4py import MPI
-from bcgc_mpi.runtime.job import start
+from bcgc_mpi.runtime.transport.job import start
 if start().is_master:
     time.sleep(0.5)
     sys.exit(int(sys.argv[2]))
-if "frozen" in sys.argv[1] and start().wire.world.rank == 2:
+if "frozen" in sys.argv[1] and start().channel.world.rank == 2:
     os.kill(os.getpid(), signal.SIGSTOP)
 """
 

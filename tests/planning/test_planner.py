@@ -2,17 +2,15 @@ import json
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bcgc_mpi import InputError
-from bcgc_mpi.planning import Costs, Plan, make_plan, parse_stragglers
-from bcgc_mpi.planning.estimate import Speeds, overhead_in_samples
+from bcgc_mpi.options import PAPER_STRAGGLERS, SCHEME_NAMES
+from bcgc_mpi.planning import Costs, Plan, make_plan, parse_stragglers, runtime_limit, step_time
 from bcgc_mpi.planning.partition import refit
 from bcgc_mpi.planning.schemes import SCHEMES
-from bcgc_mpi.timing import Timing
 
 
 @given(
@@ -51,15 +49,25 @@ def test_an_infinite_expectation_is_reported_as_such():
     assert make_plan(5, 99, stragglers="pareto:b=0.7").expected_runtime < math.inf
 
 
-@pytest.mark.parametrize("model", ["shifted-exp:mu=1,t0=0", "two-point:fast=1,slow=inf,p=0.05"])
-def test_auto_plans_on_demand_once_it_knows_the_batch(model):
+def test_every_scheme_has_a_flag():
+    assert [*SCHEMES, "balanced", "auto"] == list(SCHEME_NAMES)
+
+
+def test_auto_balances_unless_a_code_is_asked_for():
     costs = Costs(pass_overhead=0.05, batch_size=1024)
-    auto = make_plan(8, 1000, scheme="auto", stragglers=model, costs=costs, deadline=2)
-    kind = {"split": "samples", "code": "repetition"}
-    coded = make_plan(8, 1000, stragglers=model, costs=costs, deadline=2, **kind)
-    assert auto.on_demand == ("inf" not in model) and not coded.on_demand
-    assert auto.completion_probability >= coded.completion_probability - 0.01
-    assert not make_plan(8, 1000, scheme="auto", stragglers=model).on_demand
+    auto = make_plan(8, 1000, scheme="auto", costs=costs)
+    assert auto.on_demand and auto.levels == [7]
+    for asked in ({"min_redundancy": 1}, {"split": "samples"}, {"code": "cyclic"}):
+        coded = make_plan(8, 1000, scheme="auto", costs=costs, max_blocks=2, **asked)
+        assert not coded.on_demand and coded.micro_batch <= 1024 / 8
+        assert runtime_limit(8, PAPER_STRAGGLERS) < auto.expected_runtime < coded.expected_runtime
+
+
+def test_the_limit_of_a_balanced_plan_heeds_who_holds_the_data():
+    times = [1, 1, 2, 6]
+    everything, halves = (make_plan(4, 9, scheme="balanced", max_redundancy=s) for s in (3, 2))
+    assert step_time(everything, times) == pytest.approx(4 / (1 + 1 + 1 / 2 + 1 / 6))
+    assert step_time(halves, times) == pytest.approx(2 / (1 / 2 + 1 / 6))
 
 
 def test_dear_messages_mean_fewer_blocks():
@@ -126,22 +134,3 @@ def test_a_wrong_plan_is_refused(change, words):
     Path("plan.json").write_text(json.dumps(make_plan(6, 500, scheme="uncoded").to_dict() | change))
     with pytest.raises(InputError, match=words):
         Plan.load("plan.json")
-
-
-def test_a_lasting_slowness_is_told_from_chance():
-    table = np.random.default_rng(0).lognormal(0, 0.5, (30, 12))
-    assert Speeds.fit(table).capacities() == ()
-    table[:, 3] *= 5
-    capacities = Speeds.fit(table).capacities()
-    assert capacities[3] / np.median(capacities) == pytest.approx(0.2, rel=0.25)
-
-
-def test_old_rounds_are_forgotten_after_a_change():
-    table = np.random.default_rng(0).lognormal(0, 0.1, (30, 4))
-    table[:24, 0] *= 5
-    assert Speeds.fit(table).capacities() == ()
-
-
-def test_the_fixed_cost_of_a_pass_is_recovered():
-    timing = Timing().with_pass(10, 0.017, 0).with_pass(40, 0.047, 0)
-    assert overhead_in_samples(timing) == pytest.approx(7)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.data import TensorDataset, default_collate
 
 from bcgc_mpi.options import PAPER_STRAGGLERS
-from bcgc_mpi.runtime.environment import launched
+from bcgc_mpi.runtime.transport.environment import launched
 
 _, RANK, SIZE = launched()
 COMBINATIONS = [(s, c) for s in ("coordinates", "samples") for c in ("cyclic", "repetition")]
@@ -25,7 +25,7 @@ def coded(split="coordinates", code="cyclic", **more):
 
 
 def on_demand(model, levels=(0, 1, 3), **more):
-    """Options for a plan on demand, which only `auto` and plan files have. Rank 0 writes one."""
+    """Options for a saved plan on demand, whose workers hold overlapping data. Rank 0 writes it."""
     if RANK == 0:
         from bcgc_mpi.planning import Plan
         from bcgc_mpi.planning.partition import round_blocks

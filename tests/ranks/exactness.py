@@ -10,9 +10,10 @@ from torch import nn
 import bcgc_mpi
 from bcgc_mpi import connect
 from bcgc_mpi.gradients.data import HeldData
-from bcgc_mpi.runtime import wire
-from bcgc_mpi.runtime.job import start
-from bcgc_mpi.runtime.link import Link
+from bcgc_mpi.runtime.transport import channel
+from bcgc_mpi.runtime.transport.job import start
+from bcgc_mpi.runtime.transport.notes import Kind
+from bcgc_mpi.runtime.worker.connection import Connection
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
@@ -45,15 +46,15 @@ def combinations():
 
 def large_messages():
     """1.6 MB of parameters, in chunks as if they passed MPI's limit."""
-    with mock.patch.object(wire, "_CHUNK", 1_200_000):
+    with mock.patch.object(channel, "_CHUNK", 1_200_000):
         return [_errors(mlp(40_000), table(), True, **coded(*pair)) for pair in COMBINATIONS]
 
 
-def blocks_on_demand():
+def saved_plans_on_demand():
     errors = []
     for hidden, shipped, more in (
         (9, False, {"inject": "measured", "slowdown": 3, "micro_batch": 8}),
-        (9, True, {"out": "demanded"}),
+        (9, True, {"levels": (0, 1)}),
         (40_000, True, {}),
     ):
         model = mlp(hidden)
@@ -90,19 +91,19 @@ def full_stragglers():
 
 def late_messages():
     """Rank 1 sends rubbish as soon as it hears that its step is over."""
-    from bcgc_mpi.runtime.intake import Intake
+    from bcgc_mpi.runtime.master.coded import CodedSteps
 
-    stale, heard, submit = [], Intake.heard, Link.submit
+    stale, heard, submit = [], CodedSteps.heard, Connection.submit
 
-    def counting(self, note):
-        stale.append(self._round is not None and note.round < self._round.number)
-        heard(self, note)
+    def counting(self, peer, note):
+        stale.append(note.kind == Kind.RESULT and note.round < self.round.number)
+        heard(self, peer, note)
 
-    def late(self, block, parcel, timing):
+    def late(self, block, buffer):
         self.wait(lambda: False)
         time.sleep(0.02)
-        parcel.raw.view(np.float32).fill(1e30)
-        submit(self, block, parcel, timing)
+        buffer.raw.view(np.float32).fill(1e30)
+        submit(self, block, buffer)
 
     def slow(model, batch):
         time.sleep(0.05 * (RANK > 1))
@@ -110,8 +111,8 @@ def late_messages():
 
     options = [coded(*pair, scheme="single-block", min_redundancy=1) for pair in COMBINATIONS]
     with (
-        mock.patch.object(Intake, "heard", counting),
-        mock.patch.object(Link, "submit", late if RANK == 1 else submit),
+        mock.patch.object(CodedSteps, "heard", counting),
+        mock.patch.object(Connection, "submit", late if RANK == 1 else submit),
     ):
         errors = [_errors(mlp(), table(), loss_fn=slow, **own) for own in options]
     return {"errors": errors, "stale": sum(stale)}
@@ -131,24 +132,22 @@ def held_data():
 
 
 def changes_of_plan():
-    """Rank 1 is always slow, and then nobody is. `auto` follows, moving data as it goes."""
-    model, data, errors, plans = mlp(), table(240), [], []
+    """Rank 1 is slow. Asked for a code, `auto` finds one, and moves the data for it."""
+    model, data, errors = mlp(), table(240), []
 
     def loss_fn(model, batch):
-        slow = RANK == 1 and not Path("recovered").exists()
-        time.sleep(bool(RANK) * len(batch[0]) * (0.003 if slow else 0.0003))
+        time.sleep(bool(RANK) * len(batch[0]) * (0.003 if RANK == 1 else 0.0003))
         return cross_entropy(model, batch)
 
-    with connect(model, loss_fn, None if RANK else data, out="changes") as master:
+    with connect(
+        model, loss_fn, None if RANK else data, code="repetition", out="changes"
+    ) as master:
         if master:
-            for phase in ("slow", "recovered"):
-                Path(phase).touch()
-                before, deadline = master.plan, time.monotonic() + 60
-                while master.plan == before and time.monotonic() < deadline:
-                    errors.append(error(master, model, data))
-                errors += [error(master, model, data) for _ in range(3)]
-                plans.append(master.plan.to_dict())
-    return {"errors": errors, "plans": plans}
+            before, deadline = master.plan, time.monotonic() + 60
+            while master.plan == before and time.monotonic() < deadline:
+                errors.append(error(master, model, data))
+            errors += [error(master, model, data) for _ in range(3)]
+            return {"errors": errors, "plans": [before.to_dict(), master.plan.to_dict()]}
 
 
 def slow_but_alive():
@@ -159,7 +158,7 @@ def slow_but_alive():
         return cross_entropy(model, batch)
 
     with (
-        mock.patch("bcgc_mpi.runtime.roster._LEAST_TIMEOUT", 0.3),
+        mock.patch("bcgc_mpi.runtime.transport.pacing.LEAST_TIMEOUT", 0.3),
         connect(mlp(), loss_fn, table(), scheme="uncoded", out="slowly") as master,
     ):
         deadline = time.monotonic() + 5
@@ -190,11 +189,14 @@ def refusals():
         "index": message(indices=[103]),
         "loss": message(loss_fn=lambda model, batch: model(batch[0])),
         "exception": message(loss_fn=broken),
+        "route": message(route="relay", **coded()),
+        "balanced": message(scheme="balanced", code="cyclic"),
         "device": message(device="cuda:99"),
         "out": [message(out="taken"), message(out="taken")][1],
     }
     with mock.patch(
-        "bcgc_mpi.runtime.worker.__version__", "0.0.1" if RANK == 1 else bcgc_mpi.__version__
+        "bcgc_mpi.runtime.worker.session.__version__",
+        "0.0.1" if RANK == 1 else bcgc_mpi.__version__,
     ):
         found["version"] = message()
     return found | {"after": _errors(mlp(), table())}
@@ -209,7 +211,7 @@ def light_workers():
 
 def every_number_of_workers():
     """Starting ranks is slow, so the higher ones sit out while the master believes in fewer."""
-    own, errors = start().wire, {}
+    own, errors = start().channel, {}
     for workers in range(1, SIZE):
         for pair in (COMBINATIONS[0], COMBINATIONS[1 + workers % 3]):
             if workers < RANK:
@@ -227,7 +229,7 @@ if __name__ == "__main__":
     main(
         combinations,
         large_messages,
-        blocks_on_demand,
+        saved_plans_on_demand,
         fewer_coordinates_than_workers,
         fewer_samples_than_workers,
         every_scheme,

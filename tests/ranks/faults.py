@@ -7,8 +7,8 @@ from pathlib import Path
 from unittest import mock
 
 from bcgc_mpi import connect
-from bcgc_mpi.runtime.link import Link
-from bcgc_mpi.runtime.wire import GRANTED_TAG, MOST_PUSHED, Wire
+from bcgc_mpi.runtime.transport.channel import GRANTED_TAG, Channel
+from bcgc_mpi.runtime.transport.notes import MOST_PUSHED
 from tests.ranks.common import (
     RANK,
     SIZE,
@@ -17,7 +17,6 @@ from tests.ranks.common import (
     error,
     main,
     mlp,
-    on_demand,
     pid_of,
     table,
 )
@@ -47,7 +46,7 @@ def _loss(model, batch):
 
 @contextlib.contextmanager
 def _session(hidden=9, **options):
-    begin = Wire._start
+    begin = Channel._start
 
     def halfway(self, call, buffer, rank, tag):
         transfer = begin(self, call, buffer, rank, tag)
@@ -60,7 +59,7 @@ def _session(hidden=9, **options):
     model, found = mlp(hidden), {"errors": [], "workers": []}
     options = coded(inject="off", worker_timeout=1.0) | options
     with (
-        mock.patch.object(Wire, "_start", halfway),
+        mock.patch.object(Channel, "_start", halfway),
         connect(model, _loss, None if RANK else DATA, **options) as master,
     ):
 
@@ -121,36 +120,6 @@ def no_pause():
     return found
 
 
-def frozen_on_demand():
-    """Whoever is first asked for a block freezes with it. Later one freezes that has no spare."""
-    demanded = Link.demanded
-
-    def freezing(self):
-        for block in demanded(self):
-            with contextlib.suppress(FileNotFoundError):
-                if block:
-                    Path("trap").rename(f"trapped-{RANK}")
-                    os.kill(os.getpid(), signal.SIGSTOP)
-            yield block
-
-    results = []
-    for levels, timeout in (((1, 3), 3600), ((0, 1, 3), 1.0)):
-        options = on_demand(mlp(), levels, worker_timeout=timeout)
-        with mock.patch.object(Link, "demanded", freezing), _session(**options) as (steps, found):
-            if steps:
-                Path("trap").touch()
-                steps(SIZE - 1 - (levels[0] == 0))
-                (trapped,) = Path().glob("trapped-*")
-                trapped.unlink()
-                rank = int(trapped.name.removeprefix("trapped-"))
-                while "(stopped)" not in Path(f"/proc/{pid_of(rank)}/status").read_text():
-                    time.sleep(0.01)
-                _send(signal.SIGCONT, rank)
-                steps(SIZE - 1)
-        results.append(found)
-    return results
-
-
 def long_for_everyone():
     def loss_fn(model, batch):
         time.sleep(2 + 0.2 * RANK if RANK else 0)
@@ -186,7 +155,6 @@ if __name__ == "__main__":
         one_then_all_but_one,
         frozen_halfway,
         no_pause,
-        frozen_on_demand,
         long_for_everyone,
         killed,
         ends_frozen,

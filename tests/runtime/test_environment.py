@@ -3,7 +3,7 @@ import sys
 import threading
 import time
 
-from bcgc_mpi.runtime.environment import deliver_output
+from bcgc_mpi.runtime.transport.environment import deliver_output
 
 
 def test_output_is_read_before_an_abort(monkeypatch):

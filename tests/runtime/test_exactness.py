@@ -7,7 +7,7 @@ import pytest
 from tests.launch import scenarios
 
 EXACT = ["combinations", "large_messages", "fewer_coordinates_than_workers"]
-EXACT += ["fewer_samples_than_workers", "full_stragglers", "blocks_on_demand"]
+EXACT += ["fewer_samples_than_workers", "full_stragglers", "saved_plans_on_demand"]
 EVERYWHERE = [*EXACT, "light_workers", "late_messages", "held_data", "refusals"]
 
 
@@ -20,13 +20,6 @@ def found(request, tmp_path_factory):
 @pytest.mark.parametrize("name", EXACT)
 def test_the_gradient_is_exact(found, name):
     assert max(found[name]) < 1e-5
-
-
-def test_a_block_on_demand_is_computed_only_when_asked_for(found):
-    for line in (found["folder"] / "demanded/timeline.jsonl").read_text().splitlines():
-        lanes = json.loads(line)["lanes"]
-        assert sum(len(lane["asked"]) for lane in lanes) >= 3
-        assert all(len(lane["results"]) <= 1 + len(lane["asked"]) for lane in lanes)
 
 
 def test_a_late_message_never_enters_a_gradient(found):
@@ -55,6 +48,8 @@ def test_workers_load_no_heavy_library(found):
         ("index", ["103 is outside"]),
         ("loss", ["mean loss", "shape"]),
         ("exception", ["rank 2", "ZeroDivisionError", "in broken"]),
+        ("route", ["always goes direct", "drop --route"]),
+        ("balanced", ["uses no code", "--scheme auto"]),
         ("device", ["cuda:99", "GPUs"]),
         ("out", ["already holds a run", "--overwrite"]),
     ],
@@ -77,9 +72,10 @@ def test_every_scheme_and_changes_of_plan(tmp_path):
     names = ("every_scheme", "changes_of_plan", "slow_but_alive")
     found = scenarios("mpich", 4, "exactness", tmp_path, *names)
     assert max(found["every_scheme"] + found["changes_of_plan"]["errors"]) < 1e-5
-    slow, recovered = found["changes_of_plan"]["plans"]
-    assert slow["capacities"][0] < min(slow["capacities"][1:]) / 3
-    assert recovered != slow
+    first, slow = found["changes_of_plan"]["plans"]
+    assert [block["redundancy"] for block in first["blocks"]] == [0]
+    assert slow["blocks"][0]["redundancy"] > 0 and not slow["on_demand"]
+    assert slow["micro_batch"] <= 240 / 3
     events = map(json.loads, (tmp_path / "changes/events.jsonl").read_text().splitlines())
     assert slow in [event["plan"] for event in events]
     assert found["slow_but_alive"] == 3

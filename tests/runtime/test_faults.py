@@ -8,7 +8,7 @@ import pytest
 from tests.launch import mpirun, run, scenarios
 
 pytestmark = pytest.mark.alone
-FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause", "frozen_on_demand"]
+FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause"]
 FREEZES += ["long_for_everyone", "ends_frozen"]
 
 
@@ -36,12 +36,6 @@ def test_min_redundancy_rides_out_freezes(job):
     found = job[0]["no_pause"]
     assert found["workers"] == [4] * 6
     assert max(found["errors"]) < 1e-5
-
-
-def test_a_block_on_demand_goes_to_a_spare_if_its_worker_freezes(job):
-    with_spares, without = job[0]["frozen_on_demand"]
-    assert (with_spares["workers"], without["workers"]) == ([4, 4], [3, 4])
-    assert max(with_spares["errors"] + without["errors"]) < 1e-5
 
 
 def test_a_step_that_is_long_for_everyone_loses_nobody(job):

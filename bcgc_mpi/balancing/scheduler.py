@@ -1,0 +1,275 @@
+"""Hands out stretches of a batch so that all workers end together, and counts each row once.
+
+It knows only the events that it is told of, each with its time. The runtime, the simulator and
+the tests all drive this one class.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bcgc_mpi.balancing.outlook import Outlook
+from bcgc_mpi.balancing.speeds import Speeds
+from bcgc_mpi.balancing.zones import Span, Zone, runs, zones_of
+
+# With no news, think again after this share of the step so far, or of what is left of it.
+_REVIEW = 0.03
+# With no speed known, a pass has this share of the largest.
+_BLIND = 0.25
+# Caution is worth one more pass only if it holds back this many times a pass's fixed cost.
+_WORTH_A_PASS = 1.0
+# Below this risk, a guess at a worker's pace is as good as a measurement.
+_STEADY = 1.1
+
+
+@dataclass(eq=False)
+class Stretch:
+    """Rows `start` to `stop` of a step's batch, as one pass of one worker."""
+
+    number: int
+    step: int
+    worker: int
+    start: int
+    stop: int
+    zone: Zone
+    #: When the worker could begin it, and when the scheduler heard of its end.
+    begun: float
+    ended: float | None = None
+    #: Its rows are not open. That ends when it is overdue, though it may still come first.
+    awaited: bool = True
+    counted: bool = False
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+
+class Scheduler:
+    def __init__(self, workers: int, least: int = 1) -> None:
+        """`least` is the smallest pass to aim for: batch statistics need several samples."""
+        self.speeds, self._least = Speeds(workers), least
+        #: This step's stretches, in the order in which they were handed out.
+        self.stretches: list[Stretch] = []
+        #: With no news, `assign` has nothing to say before this time.
+        self.review_at = math.inf
+        # The most samples that fit into each worker's memory, and that a pass of this step has.
+        self._fits = np.full(workers, np.inf)
+        self._largest = np.ones(workers)
+        self._numbers, self._step, self._began = itertools.count(1), 0, 0.0
+        self._zones: list[Zone] = []
+        self._counted, self._missing = np.zeros(0, bool), 0
+        # Each worker's passes, of any step: the one that it computes, and perhaps the next.
+        self._queues: list[list[Stretch]] = [[] for _ in range(workers)]
+        # For the first of those: since when, the seconds predicted, and whether that was a guess.
+        self._since, self._predicted = np.zeros(workers), np.zeros(workers)
+        self._guessed, self._depth = np.ones(workers, bool), np.zeros(workers, int)
+        # Who has this step's weights, who is expected to get them, and how long that last took.
+        self._joined, self._coming = np.zeros(workers, bool), np.zeros(workers, bool)
+        self._joining = np.zeros(workers)
+
+    @property
+    def done(self) -> bool:
+        return not self._missing
+
+    @property
+    def quiet_until(self) -> float:
+        """No pass is likely to end before this."""
+        soonest = np.where(
+            self._guessed, self.speeds.of_guesses.soonest, self.speeds.within_step.soonest
+        )
+        ends = self._since + np.nan_to_num(self._predicted) * soonest
+        return float(ends[self._joined & (self._depth > 0)].min(initial=math.inf))
+
+    def busy(self, worker: int) -> bool:
+        return bool(self._queues[worker])
+
+    def begin(self, now: float, rows: int, held: Sequence[Sequence[Span]], largest: int) -> None:
+        """A new step. A worker gets only rows in its spans of `held`, and only once it joins."""
+        for stretch in self.stretches:
+            stretch.awaited = False
+        unused = self._joined & (self._depth == 0)
+        unused[[stretch.worker for stretch in self.stretches]] = False
+        self.speeds.begin(rows / len(held), unused)
+        self._step, self._began, self.stretches, self.review_at = self._step + 1, now, [], now
+        self._zones, self._largest = zones_of(rows, held), np.minimum(self._fits, largest)
+        self._counted, self._missing = np.zeros(rows, bool), rows
+        self._joined[:], self._coming = False, np.array([bool(spans) for spans in held])
+
+    def join(self, worker: int, now: float) -> None:
+        """The worker has this step's weights, or would get them with its first stretch."""
+        if not self._joined[worker] and not any(one.worker == worker for one in self.stretches):
+            self._joining[worker] = now - self._began
+        self._joined[worker], self.review_at = True, now
+
+    def finish(self, worker: int, seconds: float, now: float, warm: bool = True) -> Stretch:
+        """Its oldest pass took `seconds`. The stretch is counted unless one of its rows is."""
+        stretch = self._queues[worker][0]
+        current = stretch.step == self._step
+        if self.speeds.add(worker, len(stretch), seconds, current, warm):
+            waited = now - stretch.begun
+            self.speeds.judge(self._guessed[worker], self._predicted[worker], waited, seconds)
+        rows = self._counted[stretch.start : stretch.stop]
+        if current and self._joined[worker] and not rows.any():
+            rows[:], stretch.counted = True, True
+            self._missing -= len(stretch)
+            if not stretch.awaited:
+                self._supersede(stretch)
+        return self.abandon(worker, now)
+
+    def abandon(self, worker: int, now: float) -> Stretch:
+        """Its oldest pass is over, computed or not."""
+        stretch = self._queues[worker].pop(0)
+        stretch.ended, self.review_at = now, now
+        self._depth[worker] -= 1
+        self._reopen(stretch)
+        if self._queues[worker]:
+            self._start(worker, now - self.speeds.lag)
+        return stretch
+
+    def limit(self, worker: int, samples: int) -> None:
+        """No larger pass fits into its memory."""
+        self._fits[worker] = min(self._fits[worker], samples)
+        self._largest = np.minimum(self._largest, self._fits)
+
+    def can_end_without(self, workers: Sequence[int]) -> bool:
+        return not any(set(zone.holders.tolist()) <= set(workers) for zone in self._zones)
+
+    def leave(self, worker: int, now: float, with_results: bool) -> None:
+        """It is out until it joins again. `with_results`: so is what it has computed."""
+        self._joined[worker], self._coming[worker], self.review_at = False, False, now
+        for stretch in self.stretches:
+            if stretch.worker == worker and stretch.counted and with_results:
+                self._counted[stretch.start : stretch.stop] = False
+                self._missing += len(stretch)
+                stretch.counted, stretch.awaited = False, True
+            if stretch.worker == worker:
+                self._reopen(stretch)
+
+    def assign(self, now: float) -> list[Stretch]:
+        """The passes to hand out now."""
+        if now < self.review_at or self.done:
+            return []
+        self.review_at, first = math.inf, len(self.stretches)
+        idle = self._joined & (self._depth == 0)
+        if np.isnan(self.speeds.pace[0]):
+            for zone in self._zones:
+                for worker in zone.holders[idle[zone.holders]].tolist():
+                    if zone.open:
+                        self._give(worker, zone, _BLIND * self._largest[worker], now)
+                        idle[worker] = False
+        elif idle.any() or any(zone.open for zone in self._zones):
+            self._share(now, idle)
+        return self.stretches[first:]
+
+    def _share(self, now: float, idle: np.ndarray) -> None:
+        outlook, ends = self._outlook(now)
+        self._write_off(outlook, ends)
+        lag, zones = self.speeds.lag, [zone for zone in self._zones if zone.open]
+        # The next pass is sent ahead to a worker whose pace can be trusted, as it is about to end.
+        ahead = self._since + self._predicted - 2 * lag
+        trusted = self._joined & (self._depth == 1)
+        trusted &= ~self._guessed | (self.speeds.of_guesses.risk < _STEADY)
+        ready = idle | (trusted & (ahead <= now) & (ends <= now + 3 * lag))
+        outlooks = {zone: outlook.of(zone.holders) for zone in zones if ready[zone.holders].any()}
+        horizons = {zone: own.horizon(zone.backlog) for zone, own in outlooks.items()}
+        for zone in sorted(horizons, key=horizons.__getitem__, reverse=True):
+            sizes = self._sizes(outlooks[zone], horizons[zone], zone.holders)
+            for place in (ready[zone.holders] & (sizes > 0)).nonzero()[0].tolist():
+                if zone.open:
+                    self._give(worker := int(zone.holders[place]), zone, sizes[place], now)
+                    ready[worker] = False
+        if (ready & idle).any():
+            self.review_at = now + max(_REVIEW * (now - self._began), lag, 1e-6)
+        if any(zone.open for zone in self._zones):
+            trusted &= (self._depth == 1) & (ahead > now)
+            self.review_at = min(self.review_at, ahead[trusted].min(initial=math.inf))
+
+    def _outlook(self, now: float) -> tuple[Outlook, np.ndarray]:
+        """The outlook, and when each worker's present pass is expected to end."""
+        speeds, busy = self.speeds, self._depth > 0
+        blind = np.flatnonzero(busy & np.isnan(self._predicted)).tolist()
+        for worker in blind:
+            self._predicted[worker] = self._seconds(self._queues[worker][0])
+        so_far = (now - self._since) / np.where(busy, self._predicted, 1)
+        factor = np.where(
+            self._guessed, speeds.of_guesses.expected(so_far), speeds.within_step.expected(so_far)
+        )
+        ends = np.where(busy, self._since + self._predicted * factor, now)
+        pace = speeds.pace * np.where(busy & self._joined, factor, 1)
+        free = ends.copy()
+        for worker in np.flatnonzero(self._depth > 1).tolist():
+            free[worker] += self._seconds(self._queues[worker][1])
+        due = self._began + self._joining
+        joining = np.where(self._coming, np.maximum(due, 3 * now - 2 * due), np.inf)
+        free = np.where(self._joined, free, np.maximum(free, joining))
+        return Outlook(free, pace, speeds.overhead + speeds.lag / pace, self._largest), ends
+
+    def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
+        """Open the rows of each late pass that the others would finish sooner, the latest first."""
+        late = self._joined & (self._depth > 0) & (ends > self._since + self._predicted)
+        awaited = [w for w in late.nonzero()[0].tolist() if self._queues[w][-1].awaited]
+        for worker in sorted(awaited, key=ends.__getitem__, reverse=True):
+            last = self._queues[worker][-1]
+            others = outlook.of(last.zone.holders).samples(ends[worker]).sum()
+            if others > last.zone.backlog + len(last):
+                for stretch in self._queues[worker]:
+                    self._reopen(stretch)
+            elif len(self._zones) == 1:  # The rest end sooner still.
+                break
+
+    def _sizes(self, outlook: Outlook, horizon: float, workers: np.ndarray) -> np.ndarray:
+        """Each one's next pass: what it can do by the horizon, or less if its pace is in doubt."""
+        speeds, room = self.speeds, outlook.samples(min(horizon, 1e100))
+        risk = np.where(speeds.measured[workers], speeds.within_step.risk, speeds.of_guesses.risk)
+        safe = np.maximum((room + outlook.overhead) / risk - outlook.overhead, outlook.overhead)
+        sizes = np.where(room - safe > _WORTH_A_PASS * outlook.overhead, safe, room)
+        return np.minimum(sizes, outlook.largest)
+
+    def _give(self, worker: int, zone: Zone, size: float, now: float) -> None:
+        start, stop = max(zone.open, key=lambda span: span[1] - span[0])
+        largest = int(self._largest[worker])
+        if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
+            count = (stop - start) // math.ceil((stop - start) / largest)
+        else:
+            count = min(max(math.ceil(size - 1e-6), self._least), largest)
+            if 0 < stop - start - count < self._least:  # Leave no crumb.
+                whole = stop - start
+                count = whole if whole <= largest else max(whole - self._least, whole // 2)
+        stop = min(stop, start + count)
+        zone.close(start, stop)
+        stretch = Stretch(next(self._numbers), self._step, worker, start, stop, zone, now)
+        self.stretches.append(stretch)
+        self._queues[worker].append(stretch)
+        self._depth[worker] += 1
+        if self._depth[worker] == 1:
+            self._start(worker, now)
+
+    def _start(self, worker: int, now: float) -> None:
+        stretch = self._queues[worker][0]
+        stretch.begun = self._since[worker] = max(now, stretch.begun)
+        self._predicted[worker] = self._seconds(stretch)
+        self._guessed[worker] = not self.speeds.measured[worker]
+
+    def _seconds(self, stretch: Stretch) -> float:
+        speeds = self.speeds
+        return speeds.pace[stretch.worker] * (len(stretch) + speeds.overhead) + speeds.lag
+
+    def _running(self) -> list[Stretch]:
+        return [one for queue in self._queues for one in queue if one.step == self._step]
+
+    def _reopen(self, stretch: Stretch) -> None:
+        """Stop waiting for it. Its rows are open again, but for those that are counted."""
+        if stretch.awaited and not stretch.counted:
+            stretch.zone.open += runs(~self._counted[stretch.start : stretch.stop], stretch.start)
+        stretch.awaited = False
+
+    def _supersede(self, winner: Stretch) -> None:
+        """A pass that was written off has come first after all."""
+        winner.zone.close(winner.start, winner.stop)
+        for other in self._running():
+            if other is not winner and other.start < winner.stop and winner.start < other.stop:
+                self._reopen(other)

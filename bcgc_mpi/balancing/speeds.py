@@ -1,0 +1,126 @@
+"""What is known of the workers' speeds, and how far that can be trusted.
+
+A pass over n samples takes pace × (n + overhead) seconds. A surprise is the logarithm of a
+pass's real time over its predicted time.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+import statistics
+
+import numpy as np
+
+#: A pass's fixed cost as a share of an even share's, until it has been measured.
+ASSUMED_OVERHEAD = 1 / 16
+# A pass is sized to end in time in this share of cases.
+_CAUTION = 0.96
+# A pass that is later than any before is expected to take this many times as long again.
+_DOUBT = 1.0
+# The weight of the newest step in a running mean.
+_RECENCY = 0.2
+# How many of the latest passes are remembered, for each worker and at the least.
+_MEMORY, _LEAST_MEMORY = 12, 48
+
+
+class Surprises:
+    """The latest surprises of one kind of prediction, over all workers."""
+
+    def __init__(self, workers: int) -> None:
+        self._recent: collections.deque[float] = collections.deque(
+            maxlen=max(_MEMORY * workers, _LEAST_MEMORY)
+        )
+        self._factors = np.ones(1)
+        #: How many times as long as predicted a pass may well take.
+        self.risk = 1.0
+        #: How small a part of the predicted time it may well take.
+        self.soonest = 0.0
+
+    def add(self, surprise: float) -> None:
+        self._recent.append(surprise)
+
+    def digest(self) -> None:
+        if self._recent:
+            self._factors = np.exp(np.sort(self._recent))
+            place = int(_CAUTION * (len(self._factors) - 1))
+            self.risk = max(float(self._factors[place]), 1.0)
+            self.soonest = float(self._factors[-1 - place])
+
+    def expected(self, so_far: np.ndarray) -> np.ndarray:
+        """Real over predicted time: the median for passes that have lasted `so_far` times it."""
+        count = len(self._factors)
+        passed = self._factors.searchsorted(so_far)
+        unheard_of = so_far + _DOUBT * (so_far - min(self._factors[-1], self.risk))
+        return np.where(passed < count, self._factors[(passed + count - 1) // 2], unheard_of)
+
+
+class Speeds:
+    def __init__(self, workers: int) -> None:
+        #: Seconds per sample: measured in this step or else guessed. NaN before any pass has ended.
+        self.pace = np.full(workers, np.nan)
+        #: Whose pace has been measured in this step.
+        self.measured = np.zeros(workers, bool)
+        #: A pass's fixed cost in samples, and the seconds that its messages take.
+        self.overhead, self.lag = 1.0, 0.0
+        self.of_guesses, self.within_step = Surprises(workers), Surprises(workers)
+        # Three guesses at the logarithm of a worker's next pace: its last one, its running mean,
+        # and that of all workers. The one that has been least wrong is used.
+        self._guesses = np.full((3, workers), np.nan)
+        self._errors = np.zeros(3)
+        #: The first and the latest pace that each worker has shown since the step began.
+        self._seen: dict[int, tuple[float, float]] = {}
+        self._warm = np.zeros(workers, bool)
+        self._previous: dict[int, tuple[int, float]] = {}
+        self._overheads: collections.deque[float] = collections.deque(maxlen=4 * _LEAST_MEMORY)
+        self._lags: collections.deque[float] = collections.deque(maxlen=_LEAST_MEMORY)
+
+    def begin(self, share: float, unused: np.ndarray) -> None:
+        """A new step with `share` samples per worker. The `unused` got no work in the last one."""
+        last, mean, common = self._guesses
+        if self._seen:
+            who, (first, latest) = list(self._seen), np.log(list(self._seen.values())).T
+            wrong = np.nan_to_num(np.abs(self._guesses[:, who] - first)).mean(axis=1)
+            self._errors += _RECENCY * (wrong - self._errors)
+            last[who], before = latest, np.where(np.isnan(mean[who]), latest, mean[who])
+            mean[who] = before + _RECENCY * (latest - before)
+            common[:] = np.nanmean(mean)
+        # A worker that is too slow to get work would never show that it has recovered.
+        self._guesses[:2, unused] -= _RECENCY
+        if not np.isnan(common[0]):
+            guess = self._guesses[self._errors.argmin()]
+            self.pace = np.exp(np.where(np.isnan(guess), common, guess))
+        assumed = ASSUMED_OVERHEAD * share
+        self.overhead = max(statistics.median(self._overheads or [assumed]), 0.5)
+        self.lag = statistics.median(self._lags or [0.0])
+        self.of_guesses.digest()
+        self.within_step.digest()
+        self.measured[:] = False
+        self._seen, self._previous = {}, {}
+
+    def add(self, worker: int, samples: int, seconds: float, current: bool, warm: bool) -> bool:
+        """Note a pass of the `current` step or an earlier one. False if it was a warm-up."""
+        pace = max(seconds, 1e-9) / (samples + self.overhead)
+        self.pace[np.isnan(self.pace)] = pace
+        warm, self._warm[worker] = warm and bool(self._warm[worker]), True
+        if warm:
+            self._seen[worker] = self._seen.get(worker, (pace,))[0], pace
+        if warm and current:
+            self.pace[worker], self.measured[worker] = pace, True
+            if worker in self._previous:
+                self._compare(*sorted([self._previous[worker], (samples, seconds)]))
+            self._previous[worker] = samples, seconds
+        return warm
+
+    def judge(self, guessed: bool, predicted: float, waited: float, seconds: float) -> None:
+        """The master `waited` for a pass that took `seconds`, and not the `predicted` ones."""
+        self._lags.append(max(waited - seconds, 0.0))
+        if predicted > 0 and waited > 0:
+            kind = self.of_guesses if guessed else self.within_step
+            kind.add(math.log(waited / predicted))
+
+    def _compare(self, small: tuple[int, float], large: tuple[int, float]) -> None:
+        """Two passes at one speed and of different sizes show the fixed cost."""
+        if large[0] >= 2 * small[0] and large[1] > 0:
+            ratio = min(small[1] / large[1], 0.9)
+            self._overheads.append((ratio * large[0] - small[0]) / (1 - ratio))

@@ -1,0 +1,1 @@
+"""From files to arrays: tables, traces, npz, LIBSVM and IDX. Needs neither torch nor MPI."""

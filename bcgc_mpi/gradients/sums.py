@@ -1,0 +1,62 @@
+"""A worker's weighted sum of passes: a block's coded partial derivatives, or a step's share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from bcgc_mpi.gradients.layout import Slot, add_scaled
+
+
+class Outcome(NamedTuple):
+    """What one pass gave."""
+
+    #: By the number of the trained tensor, on the device that computed them.
+    gradients: dict[int, torch.Tensor]
+    #: Turns those into sums over the samples.
+    factor: float
+    #: The end of a tally, which each sample must enter only once.
+    counted: np.ndarray
+
+
+class Sum:
+    """It is added up on the device. `raw` has it after `to_host`."""
+
+    def __init__(self, slot: Slot, raw: np.ndarray, device: torch.device) -> None:
+        self.slot, self.raw = slot, raw
+        self._tally, self._gradient = slot.views(raw)
+        self._on_device: torch.Tensor | None = None
+        # Apple's GPUs have no float64.
+        if device.type != "cpu" and (device.type, slot.dtype) != ("mps", np.float64):
+            self._on_device = torch.empty_like(torch.from_numpy(self._gradient), device=device)
+        self.clear()
+
+    def clear(self) -> None:
+        if self._on_device is None:
+            self.raw.fill(0)
+        else:
+            self._tally.fill(0)
+            self._on_device.zero_()
+
+    @np.errstate(all="ignore")
+    def add(self, outcome: Outcome, weight: float = 1.0) -> None:
+        scale = weight * outcome.factor
+        for number, own, place in self.slot.pieces:
+            if (grad := outcome.gradients.get(number)) is None:
+                continue
+            self._tally[2 * number + grad.is_sparse] += weight
+            dense = grad.to_dense() if grad.is_sparse else grad
+            if self._on_device is not None:
+                piece = dense.reshape(-1)[own].to(self._on_device.device)
+                self._on_device[place].add_(piece, alpha=scale)
+            else:
+                flat = (dense.float() if dense.itemsize < 4 else dense).numpy(force=True).ravel()
+                add_scaled(self._gradient[place], flat[own], scale)
+        if self.slot.counts_at is not None:
+            self._tally[self.slot.counts_at :][: len(outcome.counted)] += weight * outcome.counted
+
+    def to_host(self) -> None:
+        if self._on_device is not None:
+            torch.from_numpy(self._gradient).copy_(self._on_device)

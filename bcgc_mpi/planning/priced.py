@@ -1,0 +1,103 @@
+"""The blocks and the micro-batch size with the least step time under real costs."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bcgc_mpi.coding import CODES
+from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH, Costs, simulate
+from bcgc_mpi.planning.draws import Draws
+from bcgc_mpi.planning.partition import round_blocks
+from bcgc_mpi.planning.plan import Plan
+from bcgc_mpi.planning.solve import ROUGH, choose_support, solve_shares, spread
+
+# What a further block must save to be taken.
+_BLOCK_GAIN = 0.004
+
+
+@dataclass(frozen=True)
+class Family:
+    split: str
+    code: str
+    levels: Sequence[int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    draws: Draws
+    costs: Costs
+    parameters: int
+    max_blocks: int | None = None
+    #: No pass is larger than an even share of the batch.
+    even_passes: bool = False
+
+    def best(self, family: Family) -> Plan:
+        plan = self._tune_micro_batch(self._blocks(family))
+        return self._tune_micro_batch(self._tune_sizes(plan))
+
+    def _price(self, plan: Plan) -> float:
+        return float(self.draws.weights @ simulate(plan, self.costs, self.draws.times))
+
+    def _blocks(self, family: Family) -> Plan:
+        times, weights = self.draws.times, self.draws.weights
+        workers = times.shape[1]
+        levels = [family.levels[index] for index in spread(len(family.levels), 14)]
+        codes = [CODES[family.code].build(workers, level) for level in levels]
+        loads = np.array([code.loads[0] for code in codes])
+        waits = (
+            np.stack([code.arrivals(times * code.loads).max(axis=1) for code in codes], 1) / loads
+        )
+        sizes = self._micro_batches(workers)
+        plans: dict[tuple[int, ...], Plan] = {}
+
+        def cost(support: tuple[int, ...]) -> float:
+            used = list(support)
+            shares = solve_shares(waits[:, used], weights, loads[used], sharpness=ROUGH)
+            named = {levels[index]: share for index, share in zip(used, shares, strict=True)}
+            plans[support] = Plan(
+                workers=workers,
+                parameters=self.parameters,
+                split=family.split,
+                code=family.code,
+                blocks=round_blocks(named, self.parameters),
+                micro_batch=sizes[0] if support == (0,) else sizes[len(sizes) // 2],
+            )
+            return self._price(plans[support])
+
+        most = self.max_blocks or len(levels)
+        # From the most redundant end first, so that it wins among plans that never finish.
+        candidates = range(len(levels) - 1, -1, -1)
+        return plans[choose_support(candidates, most, cost, _BLOCK_GAIN)]
+
+    def _micro_batches(self, workers: int) -> list[int | None]:
+        """Sizes to try, falling. The middle one balances a pass's cost against stale work."""
+        if not self.costs.batch_size:
+            return [None]
+        subset = self.costs.batch_size / workers
+        middle = subset * math.sqrt(max(self.costs.pass_overhead, 0.004))
+        sizes = [math.ceil(middle * factor) for factor in (4, 2, 1.4, 1, 0.7, 0.5, 0.3, 0.2)]
+        most = min(math.ceil(subset), DEFAULT_MICRO_BATCH) if self.even_passes else None
+        return [most, *(min(max(size, 2), most or DEFAULT_MICRO_BATCH) for size in sizes)]
+
+    def _tune_micro_batch(self, plan: Plan) -> Plan:
+        sizes = dict.fromkeys(self._micro_batches(plan.workers))
+        return min((dataclasses.replace(plan, micro_batch=size) for size in sizes), key=self._price)
+
+    def _tune_sizes(self, plan: Plan) -> Plan:
+        """The solver's shares ignore the costs: grow, shrink or drop blocks while that helps."""
+        least = self._price(plan)
+        for factors in ((0, 0.7, 1.4), (0.8, 1.25), (0.8, 1.25), (0.9, 1.1), (0, 0.95, 1.05)):
+            for level, factor in itertools.product(plan.levels, factors):
+                shares = dict(zip(plan.levels, plan.shares, strict=True))
+                if level in shares and len(shares) > 1:
+                    shares[level] *= factor
+                    other = dataclasses.replace(plan, blocks=round_blocks(shares, plan.parameters))
+                    if (time := self._price(other)) < least * (1 if factor else 1 + _BLOCK_GAIN):
+                        plan, least = other, time
+        return plan

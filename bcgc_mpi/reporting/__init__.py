@@ -1,1 +1,0 @@
-"""Charts, the HTML report and Chrome traces. Needs neither torch nor MPI."""

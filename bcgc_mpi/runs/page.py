@@ -1,0 +1,95 @@
+"""The report: one HTML page that needs no network and runs no script."""
+
+from __future__ import annotations
+
+import base64
+import collections
+import dataclasses
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from bcgc_mpi.runs import charts
+from bcgc_mpi.runs.stored import Run
+
+#: Opens every report, so that one can be told from a file of the user's.
+MARK = "<!doctype html><!-- bcgc-mpi report -->"
+_MOST_EVENTS = 200
+
+
+def render(runs: Sequence[Run], step: int | None = None) -> str:
+    counts = collections.Counter(run.name for run in runs)
+    runs = [
+        dataclasses.replace(run, name=f"{run.name} ({number})") if counts[run.name] > 1 else run
+        for number, run in enumerate(runs, 1)
+    ]
+    loader = jinja2.PackageLoader("bcgc_mpi.runs", ".")
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+    facts = [_facts(run) for run in runs]
+    return MARK + template.render(
+        runs=runs,
+        facts={name: [own[name] for own in facts] for name in facts[0]},
+        shared=_shared_charts(runs),
+        details=[_details(run, step) for run in runs],
+    )
+
+
+def _image(figure: Figure) -> str:
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _mean(values: np.ndarray) -> str:
+    known = values[~np.isnan(values)]
+    return f"{known.mean():.4g} s" if len(known) else "–"
+
+
+def _facts(run: Run) -> dict[str, Any]:
+    options, steps = run.facts.get("options", {}), run.steps
+    injected = options.get("inject", "off") != "off"
+    scores = ", ".join(f"{name} {series[-1][1]:.4g}" for name, series in run.metrics().items())
+    return {
+        "State": "finished" if run.finished else "cut short, or still running",
+        "Scheme": options.get("scheme", "–"),
+        "Workers": run.facts.get("workers", "–"),
+        "Slowdowns": f"injected ({options['inject']})" if injected else "none injected",
+        "Steps": len(steps["step"]),
+        "Last loss": f"{steps['loss'][-1]:.4g}" if len(steps["step"]) else "–",
+        "Last scores": scores or "–",
+        "Mean step time": _mean(steps["seconds"]),
+        "Predicted": _mean(steps["predicted_seconds"]),
+    }
+
+
+def _shared_charts(runs: Sequence[Run]) -> dict[str, str]:
+    losses = {run.name: (run.steps["wall_seconds"], run.steps["loss"]) for run in runs}
+    found = {"Loss": _image(charts.curves(losses, "wall time (s)", "loss", log=True))}
+    metrics = {run.name: run.metrics() for run in runs}
+    for name in list(dict.fromkeys(name for own in metrics.values() for name in own))[:12]:
+        series: Any = {run: np.array(own[name]).T for run, own in metrics.items() if name in own}
+        found[name] = _image(charts.curves(series, "wall time (s)", name))
+    return found
+
+
+def _details(run: Run, step: int | None) -> dict[str, Any]:
+    times = {"measured": (run.steps["step"], run.steps["seconds"])}
+    if not np.isnan(run.steps["predicted_seconds"]).all():
+        times["predicted"] = (run.steps["step"], run.steps["predicted_seconds"])
+    timeline = run.timeline(step)
+    changes = [event for event in run.events if event["event"] != "metrics"]
+    return {
+        "run": run,
+        "times": _image(charts.curves(times, "step", "seconds")),
+        "blocks": run.plan and not run.plan.on_demand and _image(charts.blocks(run.plan)),
+        "timeline": timeline and _image(charts.timeline(timeline)),
+        "ranking": run.ranking(),
+        "events": changes[-_MOST_EVENTS:],
+    }

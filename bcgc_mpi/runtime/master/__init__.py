@@ -1,0 +1,1 @@
+"""Rank 0's side of the protocol. Start at `Coordinator._attempt`."""

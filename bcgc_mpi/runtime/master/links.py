@@ -1,0 +1,114 @@
+"""The workers' links, as measured: they decide the route, its order, and who is left out."""
+
+from __future__ import annotations
+
+import collections
+import math
+import statistics
+import time
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bcgc_mpi.balancing.routes import probe_size, relay_is_faster, worth_using
+from bcgc_mpi.balancing.zones import Span
+from bcgc_mpi.files import log
+from bcgc_mpi.runtime.master.greetings import Peer
+from bcgc_mpi.runtime.master.inbox import Inbox
+from bcgc_mpi.runtime.transport.channel import Channel
+from bcgc_mpi.runtime.transport.notes import Kind, Note
+from bcgc_mpi.runtime.transport.pacing import Pacing
+from bcgc_mpi.runtime.transport.streams import Inflow
+
+# Measuring again waits until slow transfers have cost as much time as it takes, or until this
+# many times as much has passed while a worker was left out.
+_RESTING = 50
+# A probe is given up after this many times the usual one, and a transfer is slow after this many.
+_PROBE_PATIENCE, _SLOW = 10, 2
+
+
+class Links:
+    def __init__(self, channel: Channel, inbox: Inbox, pacing: Pacing, route: str) -> None:
+        self._channel, self._inbox, self.pacing, self._route = channel, inbox, pacing, route
+        self.relayed = route == "relay"
+        #: Bytes per second between the master and each rank, and a note's seconds one way.
+        self._rates: dict[int, float] = {}
+        self._latency = 0.0
+        self._resting: set[int] = set()
+        self._inflow, self._probes = Inflow(channel), 0
+        self._usual: dict[str, float] = {}
+        self._slowest: dict[str, float] = collections.defaultdict(float)
+        self._lost, self._cost, self._measured = 0.0, 0.0, -math.inf
+
+    def usable(self, held: Mapping[int, Sequence[Span]], length: int) -> tuple[int, ...]:
+        """The ranks to use for a model of `length` bytes, those with slow links last."""
+        self._count_losses()
+        rested = self._resting and time.monotonic() - self._measured > _RESTING * self._cost
+        if len(held) > 1 and (not self._rates or self._lost > self._cost or rested):
+            self._measure([self._inbox.peers[rank] for rank in held], probe_size(length))
+        usual = statistics.median(self._rates.values()) if self._rates else math.inf
+        if self._route == "auto":
+            self.relayed = relay_is_faster(length, len(held), self._latency, usual)
+        rates = {rank: self._rates.get(rank, usual) for rank in held}
+        quick = [
+            r for r in held if worth_using(length, rates[r], usual, self.pacing.usual, len(held))
+        ]
+        covered = {tuple(held[rank]) for rank in quick}
+        resting = {rank for rank in held if rank not in quick and tuple(held[rank]) in covered}
+        for rank in resting - self._resting:
+            speeds = f"{rates[rank] / 1e6:.3g} MB/s, and the usual one {usual / 1e6:.3g}"
+            log.warning(
+                "The link to %s carries %s. It gets no work.", self._inbox.peers[rank], speeds
+            )
+        self._resting = resting
+        return tuple(sorted(set(held) - resting, key=lambda r: (_SLOW * rates[r] < usual, r)))
+
+    def took(self, what: str, seconds: float) -> None:
+        self._slowest[what] = max(self._slowest[what], seconds)
+
+    def give_up_relay(self, stuck: float) -> bool:
+        """Workers that all reach the master may not reach each other."""
+        if stuck < self._inbox.liveness.timeout:
+            return False
+        log.warning(
+            "The workers passed on no sum for %.3g s. From now on the route is direct.", stuck
+        )
+        self._route, self.relayed = "direct", False
+        return True
+
+    def heard(self, note: Note) -> None:
+        self._inflow.receive(note)
+
+    def _count_losses(self) -> None:
+        for what, seconds in self._slowest.items():
+            usual = self._usual[what] = min(self._usual.get(what, math.inf), seconds)
+            self._lost += max(seconds - _SLOW * usual - self.pacing.usual / 10, 0)
+        self._slowest.clear()
+
+    def _measure(self, peers: list[Peer], size: int) -> None:
+        """One link after another, between steps, while nothing else is on them."""
+        started, payload = time.monotonic(), np.zeros(size, np.uint8)
+        idle, latencies = [peer for peer in peers if not peer.owed], []
+        for peer in idle:
+            known = size / statistics.median(self._rates.values()) if self._rates else math.inf
+            patience = min(_PROBE_PATIENCE * known + 0.1, self._inbox.liveness.timeout / 2)
+            # The first probe wakes the worker. One that does not answer it may be frozen.
+            if self._echo(peer, payload[:1], patience) < patience:
+                latencies.append(self._echo(peer, payload[:1], patience) / 2)
+                seconds = self._echo(peer, payload, patience)
+                if seconds < patience and not 0.8 * known < seconds / 2 < 1.25 * known:
+                    seconds = min(seconds, self._echo(peer, payload, patience))
+                self._rates[peer.rank] = size / max(seconds / 2 - latencies[-1], seconds / 4)
+        self._latency = statistics.median(latencies or [self._latency])
+        self._measured = time.monotonic()
+        self._lost, self._cost, self._usual = 0.0, self._measured - started, {}
+
+    def _echo(self, peer: Peer, payload: np.ndarray, patience: float) -> float:
+        started, self._probes = time.monotonic(), self._probes + 1
+        self._channel.tell(peer.rank, Kind.PROBE, item=self._probes, payloads=[payload])
+        while (seconds := time.monotonic() - started) < patience:
+            self._inbox.listen()
+            if self._probes in [note.item for note, _ in self._inflow.landed()]:
+                return time.monotonic() - started
+            self._channel.nap(min(seconds / 20, self.pacing.poll))
+        return seconds

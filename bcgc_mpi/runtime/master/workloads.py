@@ -1,0 +1,47 @@
+"""What each worker has done in the session, and how fast: for the report and for planning."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Callable
+
+from bcgc_mpi.runtime.transport.messages import Timing
+
+_REMEMBERED = 48
+
+
+class Workloads:
+    def __init__(self, workers: int, warming_up: Callable[[], bool]) -> None:
+        """The first step loads libraries and fills caches, so its times say little."""
+        self._warming_up = warming_up
+        #: By rank: its passes, and in balanced steps the samples that were `counted` and `wasted`.
+        self.counts: dict[int, collections.Counter[str]] = collections.defaultdict(
+            collections.Counter
+        )
+        #: The latest seconds per sample, of any worker.
+        self.paces: collections.deque[float] = collections.deque(maxlen=_REMEMBERED * workers)
+        self._sums: dict[int, list[float]] = collections.defaultdict(lambda: [0.0, 0])
+        self._recent: collections.deque[Timing] = collections.deque(maxlen=4 * workers)
+
+    def add(self, rank: int, timing: Timing) -> None:
+        self.counts[rank]["passes"] += int(timing.passes)
+        if not self._warming_up():
+            if not self.paces:
+                self._recent.clear()
+            self.paces.append(timing.seconds / timing.samples)
+            self._sums[rank][0] += timing.seconds
+            self._sums[rank][1] += timing.samples
+        self._recent.append(timing)
+
+    def handed_out(self, rank: int, samples: int, counted: bool) -> None:
+        self.counts[rank]["counted" if counted else "wasted"] += samples
+
+    @property
+    def seconds_per_sample(self) -> dict[int, float]:
+        return {rank: seconds / samples for rank, (seconds, samples) in self._sums.items()}
+
+    @property
+    def cpu_per_sample(self) -> float:
+        """Lately, over all ranks."""
+        samples = sum(timing.samples for timing in self._recent)
+        return sum(timing.cpu for timing in self._recent) / max(samples, 1)

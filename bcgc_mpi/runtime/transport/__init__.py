@@ -1,0 +1,1 @@
+"""What both sides share: MPI, messages, buffers, and the start and end of a job."""

@@ -1,0 +1,1 @@
+"""A worker's side of the protocol. Start at `Worker.serve`."""

@@ -1,0 +1,64 @@
+"""A worker's session: it greets the master, serves it, and leaves the process as it was."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import torch
+
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.gradients import devices
+from bcgc_mpi.gradients.data import HeldData, WholeData
+from bcgc_mpi.gradients.layout import signature
+from bcgc_mpi.gradients.passes import Objective, lone_samples_allowed
+from bcgc_mpi.gradients.randomness import borrowed
+from bcgc_mpi.runtime.transport import environment
+from bcgc_mpi.runtime.transport.job import Job
+from bcgc_mpi.runtime.transport.notes import MASTER, Kind
+from bcgc_mpi.runtime.worker.connection import Connection
+from bcgc_mpi.runtime.worker.loop import Worker
+from bcgc_mpi.version import __version__
+
+
+def serve(job: Job, objective: Objective, dataset: Any) -> None:
+    """Work for the master until it leaves the session."""
+    channel, master, threads = job.channel, Connection(job), torch.get_num_threads()
+    hello = {"version": __version__, **environment.machine()}
+    try:
+        data = HeldData() if dataset is None else WholeData(dataset)
+        hello |= {
+            "model": signature(objective.model),
+            "samples": None if dataset is None else len(dataset),
+            "threads": threads,
+            "threaded": channel.world.threads_allowed,
+            "accelerators": devices.accelerators(),
+            "device": str(next(objective.model.parameters(), torch.empty(0)).device),
+            "kernels": devices.hardware(torch.device("cpu")),
+        }
+    except InputError as error:  # The master says it, once.
+        hello["error"] = str(error)
+    environment.keep_heap()
+    job.serving = True
+    channel.tell(
+        MASTER, Kind.HELLO, version=channel.sessions, payloads=[json.dumps(hello).encode()]
+    )
+    try:
+        if "error" in hello:
+            master.wait(lambda: False, droppable=False)
+        else:
+            with (
+                environment.scheduling_restored(),
+                borrowed(),
+                lone_samples_allowed(objective.model),
+            ):
+                Worker(master, objective, data).serve()
+    finally:
+        job.serving = False
+        torch.set_num_threads(threads)
+    if master.closing:
+        raise SystemExit(0)
+    channel.tell(MASTER, Kind.LEFT, version=channel.sessions)
+    if channel.pending:  # A late step may still be written into the parameters' buffer.
+        for parameter in objective.model.parameters():
+            parameter.data = parameter.data.clone()
