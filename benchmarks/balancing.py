@@ -33,12 +33,12 @@ def main() -> None:
     torch.manual_seed(0)
     data = TensorDataset(torch.randn(20_000, 32), torch.randint(10, (20_000,)))
     with gloo_group():
-        for number, name in enumerate(args.weather):
+        for name in args.weather:
             weather = shared(None if rank else Weather.named(name, workers, args.steps, args.seed))
             loss = SleepingLoss(weather, rank - 1, SHARE, OVERHEAD)
             work = Workload(build, loss, data, SHARE * workers, args.seed, before=tick)
             theirs = train_ddp(work, args.steps)
-            ours = train_bcgc(work, args.steps, out=folder and folder / f"run-{number + 1}")
+            ours = train_bcgc(work, args.steps)
             if folder:
                 ddp, own = theirs.seconds[WARM_UP:], ours.seconds[WARM_UP:]
                 rows.append(

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import inspect
 import os
 import socket
 import time
@@ -32,6 +33,9 @@ from bcgc_mpi.runtime.transport.mpi import library
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 # Gloo must not give up on a straggler.
 _PATIENCE = datetime.timedelta(minutes=30)
+# No collective for the buffers in each forward pass. Newer releases have another name for this.
+_NEW_NAME = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+_OWN_BUFFERS = {"forward_sync_buffers" if _NEW_NAME else "broadcast_buffers": False}
 
 
 @dataclass(frozen=True)
@@ -158,7 +162,7 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
     if comm.rank:
         keep_heap()  # As our workers do, or page faults would be charged to DDP alone.
         model, optimizer = work.start()
-        ddp = DistributedDataParallel(model, gradient_as_bucket_view=True, broadcast_buffers=False)
+        ddp = DistributedDataParallel(model, gradient_as_bucket_view=True, **_OWN_BUFFERS)
         step = started = cpu = 0
 
         def slowed(

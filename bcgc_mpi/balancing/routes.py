@@ -37,6 +37,6 @@ def relay_is_faster(length: int, workers: int, latency: float, rate: float) -> b
 
 def worth_using(length: int, rate: float, usual_rate: float, step: float, workers: int) -> bool:
     """Whether a worker's share of a step outweighs the delay of its sum on its link."""
-    if 2 * rate > usual_rate or math.isinf(usual_rate):
+    if 3 * rate > usual_rate or math.isinf(usual_rate):
         return True
     return length / rate - length / usual_rate < step / workers

@@ -78,11 +78,9 @@ class Scheduler:
     @property
     def quiet_until(self) -> float:
         """No pass is likely to end before this."""
-        soonest = np.where(
-            self._guessed, self.speeds.of_guesses.soonest, self.speeds.within_step.soonest
-        )
-        ends = self._since + np.nan_to_num(self._predicted) * soonest
-        return float(ends[self._joined & (self._depth > 0)].min(initial=math.inf))
+        soonest = min(self.speeds.of_guesses.soonest, self.speeds.within_step.soonest or 1)
+        ends = (self._since + self._predicted * soonest)[self._joined & (self._depth > 0)]
+        return min(ends.tolist(), default=math.inf) if soonest else 0.0
 
     def busy(self, worker: int) -> bool:
         return bool(self._queues[worker])
@@ -161,19 +159,35 @@ class Scheduler:
                     if zone.open:
                         self._give(worker, zone, _BLIND * self._largest[worker], now)
                         idle[worker] = False
-        elif idle.any() or any(zone.open for zone in self._zones):
+        else:
             self._share(now, idle)
         return self.stretches[first:]
 
     def _share(self, now: float, idle: np.ndarray) -> None:
-        outlook, ends = self._outlook(now)
-        self._write_off(outlook, ends)
-        lag, zones = self.speeds.lag, [zone for zone in self._zones if zone.open]
+        lag, due = self.speeds.lag, self._since + self._predicted
+        busy = self._joined & (self._depth > 0)
         # The next pass is sent ahead to a worker whose pace can be trusted, as it is about to end.
-        ahead = self._since + self._predicted - 2 * lag
-        trusted = self._joined & (self._depth == 1)
-        trusted &= ~self._guessed | (self.speeds.of_guesses.risk < _STEADY)
-        ready = idle | (trusted & (ahead <= now) & (ends <= now + 3 * lag))
+        ahead = due - 2 * lag
+        trusted = busy & (self._depth == 1)
+        if self.speeds.of_guesses.risk > _STEADY:
+            trusted &= ~self._guessed
+        ready = idle | (trusted & (ahead <= now))
+        if ready.any() if self._any_open() else idle.any() and not (due[busy] >= now).all():
+            outlook, ends = self._outlook(now)
+            self._write_off(outlook, ends)
+            self._fill(now, outlook, idle | (ready & (ends <= now + 3 * lag)))
+        if (idle & (self._depth == 0)).any():
+            self.review_at = now + max(_REVIEW * (now - self._began), lag, 1e-6)
+        if self._any_open():
+            trusted &= (self._depth == 1) & (ahead > now)
+            self.review_at = min(self.review_at, ahead[trusted].min(initial=math.inf))
+
+    def _any_open(self) -> bool:
+        return any(zone.open for zone in self._zones)
+
+    def _fill(self, now: float, outlook: Outlook, ready: np.ndarray) -> None:
+        """Give each ready worker a pass, first from the zones that would take longest."""
+        zones = [zone for zone in self._zones if zone.open]
         outlooks = {zone: outlook.of(zone.holders) for zone in zones if ready[zone.holders].any()}
         horizons = {zone: own.horizon(zone.backlog) for zone, own in outlooks.items()}
         for zone in sorted(horizons, key=horizons.__getitem__, reverse=True):
@@ -182,11 +196,6 @@ class Scheduler:
                 if zone.open:
                     self._give(worker := int(zone.holders[place]), zone, sizes[place], now)
                     ready[worker] = False
-        if (ready & idle).any():
-            self.review_at = now + max(_REVIEW * (now - self._began), lag, 1e-6)
-        if any(zone.open for zone in self._zones):
-            trusted &= (self._depth == 1) & (ahead > now)
-            self.review_at = min(self.review_at, ahead[trusted].min(initial=math.inf))
 
     def _outlook(self, now: float) -> tuple[Outlook, np.ndarray]:
         """The outlook, and when each worker's present pass is expected to end."""
@@ -211,11 +220,12 @@ class Scheduler:
     def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
         """Open the rows of each late pass that the others would finish sooner, the latest first."""
         late = self._joined & (self._depth > 0) & (ends > self._since + self._predicted)
-        awaited = [w for w in late.nonzero()[0].tolist() if self._queues[w][-1].awaited]
-        for worker in sorted(awaited, key=ends.__getitem__, reverse=True):
-            last = self._queues[worker][-1]
-            others = outlook.of(last.zone.holders).samples(ends[worker]).sum()
-            if others > last.zone.backlog + len(last):
+        for worker in sorted(late.nonzero()[0].tolist(), key=ends.__getitem__, reverse=True):
+            first = next((one for one in self._queues[worker] if one.awaited), None)
+            if first is None:
+                continue
+            others = outlook.of(first.zone.holders).samples(ends[worker]).sum()
+            if others > first.zone.backlog + len(first):
                 for stretch in self._queues[worker]:
                     self._reopen(stretch)
             elif len(self._zones) == 1:  # The rest end sooner still.
@@ -227,7 +237,10 @@ class Scheduler:
         risk = np.where(speeds.measured[workers], speeds.within_step.risk, speeds.of_guesses.risk)
         safe = np.maximum((room + outlook.overhead) / risk - outlook.overhead, outlook.overhead)
         sizes = np.where(room - safe > _WORTH_A_PASS * outlook.overhead, safe, room)
-        return np.minimum(sizes, outlook.largest)
+        # Round up for the fast and down for the slow, to whom one sample is a long time.
+        fastest = outlook.pace[room > 0].min(initial=math.inf)
+        whole = np.floor(sizes + (1 - 1e-9) * np.minimum(fastest / outlook.pace, 1))
+        return np.minimum(whole, outlook.largest)
 
     def _give(self, worker: int, zone: Zone, size: float, now: float) -> None:
         start, stop = max(zone.open, key=lambda span: span[1] - span[0])
@@ -235,11 +248,11 @@ class Scheduler:
         if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
             count = (stop - start) // math.ceil((stop - start) / largest)
         else:
-            count = min(max(math.ceil(size - 1e-6), self._least), largest)
+            count = min(max(math.ceil(size), self._least), largest)
             if 0 < stop - start - count < self._least:  # Leave no crumb.
                 whole = stop - start
                 count = whole if whole <= largest else max(whole - self._least, whole // 2)
-        stop = min(stop, start + count)
+        stop = min(stop, start + min(count, largest))
         zone.close(start, stop)
         stretch = Stretch(next(self._numbers), self._step, worker, start, stop, zone, now)
         self.stretches.append(stretch)

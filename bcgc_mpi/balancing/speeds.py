@@ -1,13 +1,12 @@
 """What is known of the workers' speeds, and how far that can be trusted.
 
-A pass over n samples takes pace × (n + overhead) seconds. A surprise is the logarithm of a
-pass's real time over its predicted time.
+A pass over n samples takes pace × (n + overhead) seconds. A surprise is a pass's
+real time over its predicted time.
 """
 
 from __future__ import annotations
 
 import collections
-import math
 import statistics
 
 import numpy as np
@@ -15,11 +14,13 @@ import numpy as np
 #: A pass's fixed cost as a share of an even share's, until it has been measured.
 ASSUMED_OVERHEAD = 1 / 16
 # A pass is sized to end in time in this share of cases.
-_CAUTION = 0.96
+_CAUTION = 0.94
 # A pass that is later than any before is expected to take this many times as long again.
 _DOUBT = 1.0
 # The weight of the newest step in a running mean.
 _RECENCY = 0.2
+# Within a step: the weight of a sample of the pass before, beside one of the latest pass.
+_INERTIA = 0.25
 # How many of the latest passes are remembered, for each worker and at the least.
 _MEMORY, _LEAST_MEMORY = 12, 48
 
@@ -28,31 +29,35 @@ class Surprises:
     """The latest surprises of one kind of prediction, over all workers."""
 
     def __init__(self, workers: int) -> None:
-        self._recent: collections.deque[float] = collections.deque(
+        self._recent: collections.deque[tuple[float, float]] = collections.deque(
             maxlen=max(_MEMORY * workers, _LEAST_MEMORY)
         )
-        self._factors = np.ones(1)
+        # The surprises, rising, and the share of the weight that lies below each.
+        self._factors, self._below = np.ones(1), np.array([0.0, 1.0])
         #: How many times as long as predicted a pass may well take.
         self.risk = 1.0
         #: How small a part of the predicted time it may well take.
         self.soonest = 0.0
 
-    def add(self, surprise: float) -> None:
-        self._recent.append(surprise)
+    def add(self, predicted: float, real: float) -> None:
+        self._recent.append((real / predicted, predicted))
 
     def digest(self) -> None:
+        """A long pass counts for more: a hiccup in a short one says little about it."""
         if self._recent:
-            self._factors = np.exp(np.sort(self._recent))
-            place = int(_CAUTION * (len(self._factors) - 1))
-            self.risk = max(float(self._factors[place]), 1.0)
-            self.soonest = float(self._factors[-1 - place])
+            self._factors, weights = np.array(sorted(self._recent)).T
+            self._below = np.append(0, np.cumsum(weights)) / weights.sum()
+            low, high = self._quantile(np.array([1 - _CAUTION, _CAUTION])).tolist()
+            self.soonest, self.risk = low, max(high, 1.0)
+
+    def _quantile(self, shares: np.ndarray) -> np.ndarray:
+        return self._factors[self._below[1:-1].searchsorted(shares)]
 
     def expected(self, so_far: np.ndarray) -> np.ndarray:
-        """Real over predicted time: the median for passes that have lasted `so_far` times it."""
-        count = len(self._factors)
-        passed = self._factors.searchsorted(so_far)
-        unheard_of = so_far + _DOUBT * (so_far - min(self._factors[-1], self.risk))
-        return np.where(passed < count, self._factors[(passed + count - 1) // 2], unheard_of)
+        """The median surprise of the passes that have lasted `so_far` times their prediction."""
+        passed = self._below[self._factors.searchsorted(so_far)]
+        unheard_of = so_far + _DOUBT * (so_far - self.risk)
+        return np.where(so_far > self._factors[-1], unheard_of, self._quantile((1 + passed) / 2))
 
 
 class Speeds:
@@ -103,6 +108,10 @@ class Speeds:
         pace = max(seconds, 1e-9) / (samples + self.overhead)
         self.pace[np.isnan(self.pace)] = pace
         warm, self._warm[worker] = warm and bool(self._warm[worker]), True
+        if warm and current and self.measured[worker]:  # A short pass is a noisy clock.
+            before = self._previous[worker][0] + self.overhead
+            trust = 1 / (1 + _INERTIA * before / (samples + self.overhead))
+            pace = self.pace[worker] * (pace / self.pace[worker]) ** trust
         if warm:
             self._seen[worker] = self._seen.get(worker, (pace,))[0], pace
         if warm and current:
@@ -117,7 +126,7 @@ class Speeds:
         self._lags.append(max(waited - seconds, 0.0))
         if predicted > 0 and waited > 0:
             kind = self.of_guesses if guessed else self.within_step
-            kind.add(math.log(waited / predicted))
+            kind.add(predicted, waited)
 
     def _compare(self, small: tuple[int, float], large: tuple[int, float]) -> None:
         """Two passes at one speed and of different sizes show the fixed cost."""

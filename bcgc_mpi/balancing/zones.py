@@ -30,8 +30,8 @@ class Zone:
         return sum(stop - start for zone in self.within for start, stop in zone.open)
 
     def close(self, start: int, stop: int) -> None:
-        pieces = ((span for span in ((a, min(b, start)), (max(a, stop), b))) for a, b in self.open)
-        self.open = [(a, b) for a, b in itertools.chain.from_iterable(pieces) if a < b]
+        before = [(a, min(b, start)) for a, b in self.open if a < start]
+        self.open = before + [(max(a, stop), b) for a, b in self.open if b > stop]
 
 
 def zones_of(rows: int, held: Sequence[Sequence[Span]]) -> list[Zone]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
-from bcgc_mpi.runtime.transport.environment import ULFM_VARIABLES, core_count
+from bcgc_mpi.runtime.transport.environment import MPICH_VARIABLES, ULFM_VARIABLES, core_count
 
 
 def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
@@ -57,6 +57,7 @@ def mpirun_command(
             variables |= ULFM_VARIABLES
     else:
         flags = ["-hosts", listed] * bool(hosts) + ["-iface", args.interface] * bool(args.interface)
+        variables |= MPICH_VARIABLES
         if _little_shared_memory(ranks):
             variables["UCX_TLS"] = "^posix"
         if args.interface:

@@ -8,7 +8,7 @@ from unittest import mock
 
 from bcgc_mpi import connect
 from bcgc_mpi.runtime.transport.channel import GRANTED_TAG, Channel
-from bcgc_mpi.runtime.transport.notes import MOST_PUSHED
+from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, Kind
 from tests.ranks.common import (
     RANK,
     SIZE,
@@ -23,6 +23,7 @@ from tests.ranks.common import (
 
 DATA = table(60)
 LARGE = 200_000  # 8 MB of parameters
+STREAMED = 30_000  # Over twenty chunks
 
 
 def _strike(where):
@@ -45,8 +46,8 @@ def _loss(model, batch):
 
 
 @contextlib.contextmanager
-def _session(hidden=9, **options):
-    begin = Channel._start
+def _session(hidden=9, balanced=False, **options):
+    begin, tell = Channel._start, Channel.tell
 
     def halfway(self, call, buffer, rank, tag):
         transfer = begin(self, call, buffer, rank, tag)
@@ -56,10 +57,17 @@ def _session(hidden=9, **options):
             _strike("sending" if tag == GRANTED_TAG else "receiving")
         return transfer
 
+    def second_chunk(self, rank, kind, round=0, version=0, item=0, *more, **named):
+        transfers = tell(self, rank, kind, round, version, item, *more, **named)
+        if kind in (Kind.WEIGHTS, Kind.SUM) and item == 2:
+            _strike(kind.name.lower())
+        return transfers
+
     model, found = mlp(hidden), {"errors": [], "workers": []}
-    options = coded(inject="off", worker_timeout=1.0) | options
+    options = (options if balanced else coded(inject="off", worker_timeout=1.0)) | options
     with (
         mock.patch.object(Channel, "_start", halfway),
+        mock.patch.object(Channel, "tell", second_chunk),
         connect(model, _loss, None if RANK else DATA, **options) as master,
     ):
 
@@ -120,6 +128,58 @@ def no_pause():
     return found
 
 
+def _strike_down(steps, rank, where, number):
+    """Step on until the rank has struck itself. The scheduler may not use it in every step."""
+    _arm(rank, where, number)
+    for _ in range(30):
+        steps()
+        if not Path(f"strike-{rank}-{where}").exists():
+            return steps()
+    raise AssertionError(f"Rank {rank} was never {where}.")
+
+
+def frozen_while_balanced():
+    """If any step waited for a frozen worker, the time-out would outlast the test."""
+    results = []
+    for hidden, route, places in (
+        (9, "direct", ["computing"]),
+        (STREAMED, "direct", ["computing", "sum"]),
+        (STREAMED, "relay", ["computing", "weights", "sum"]),
+    ):
+        with _session(hidden, True, route=route, worker_timeout=3600) as (steps, found):
+            for number, where in enumerate(places if steps else ()):
+                steps()
+                _strike_down(steps, rank := 1 + number % 2, where, signal.SIGSTOP)
+                _send(signal.SIGCONT, rank)
+                steps()
+        results.append(found)
+    return results
+
+
+def named_as_lost():
+    """The time-out also decides when the data of a worker that alone holds it moves."""
+    results = []
+    for hidden, options in ((9, {}), (9, {"max_redundancy": 0}), (9000, {"route": "relay"})):
+        with _session(hidden, True, worker_timeout=0.5, **options) as (steps, found):
+            if steps:
+                steps()
+                _send(signal.SIGSTOP, 2)
+                steps(SIZE - 2)
+                _send(signal.SIGCONT, 2)
+                steps(SIZE - 1)
+        results.append(found)
+    return results
+
+
+def killed_relays():
+    with _session(STREAMED, True, route="relay", worker_timeout=3600) as (steps, found):
+        for rank, where in enumerate(("weights", "sum", "computing") if steps else (), 1):
+            steps()
+            _strike_down(steps, rank, where, signal.SIGKILL)
+            steps(SIZE - 1 - rank)
+    return found
+
+
 def long_for_everyone():
     def loss_fn(model, batch):
         time.sleep(2 + 0.2 * RANK if RANK else 0)
@@ -155,6 +215,9 @@ if __name__ == "__main__":
         one_then_all_but_one,
         frozen_halfway,
         no_pause,
+        frozen_while_balanced,
+        named_as_lost,
+        killed_relays,
         long_for_everyone,
         killed,
         ends_frozen,

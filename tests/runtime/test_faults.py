@@ -9,7 +9,7 @@ from tests.launch import mpirun, run, scenarios
 
 pytestmark = pytest.mark.alone
 FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause"]
-FREEZES += ["long_for_everyone", "ends_frozen"]
+FREEZES += ["frozen_while_balanced", "named_as_lost", "long_for_everyone", "ends_frozen"]
 
 
 @pytest.fixture(scope="module", params=["mpich", "tcp"])
@@ -35,6 +35,25 @@ def test_a_freeze_in_a_computation_or_a_message(job):
 def test_min_redundancy_rides_out_freezes(job):
     found = job[0]["no_pause"]
     assert found["workers"] == [4] * 6
+    assert max(found["errors"]) < 1e-5
+
+
+def test_a_balanced_step_goes_on_without_a_frozen_worker_or_relay(job):
+    for found in job[0]["frozen_while_balanced"]:
+        assert set(found["workers"]) == {4}
+        assert max(found["errors"]) < 1e-5
+
+
+def test_the_time_out_names_a_frozen_worker_of_a_balanced_plan(job):
+    for found in job[0]["named_as_lost"]:
+        assert found["workers"] == [4, 3, 4]
+        assert max(found["errors"]) < 1e-5
+
+
+@pytest.mark.parametrize("mpi", ["ulfm", "ulfm-tcp"])
+def test_a_relay_is_killed_in_the_middle_of_a_transfer(mpi, tmp_path):
+    found = scenarios(mpi, 6, "faults", tmp_path, "killed_relays")["killed_relays"]
+    assert (found["workers"][0], found["workers"][-1]) == (5, 2)
     assert max(found["errors"]) < 1e-5
 
 

@@ -65,7 +65,7 @@ class BalancedSteps(Steps):
             self._scheduler.limit(peer.rank - 1, note.item // 2)
         elif note.kind == Kind.PROBE:
             self._links.heard(note)
-        elif current and note.kind == Kind.JOINED and peer in self._members:
+        elif current and note.kind == Kind.JOINED and note.item and peer in self._members:
             self._scheduler.join(peer.rank - 1, time.monotonic())
             assert self._streaming is not None
             self._streaming.joined(peer)
@@ -105,6 +105,7 @@ class BalancedSteps(Steps):
         if self._streaming:
             self._start(peer, self._streaming.chunk)
             self._streaming.add(peer)
+            peer.owed += 1
         else:
             self._scheduler.join(peer.rank - 1, now)
 
@@ -165,13 +166,13 @@ class BalancedSteps(Steps):
         peer.owed += 1
 
     def nap(self) -> None:
-        scheduler, now = self._scheduler, time.monotonic()
-        if self._streaming or self._waiting or self._channel.pending:
-            self._channel.nap(self._pacing.poll)
-        elif (quiet := min(scheduler.review_at, scheduler.quiet_until) - now) > self._pacing.poll:
+        scheduler, poll, quiet = self._scheduler, self._pacing.poll, 0.0
+        if not (self._streaming or self._waiting or self._channel.pending or self._channel.eager):
+            quiet = min(scheduler.review_at, scheduler.quiet_until) - time.monotonic()
+        if quiet > poll:
             time.sleep(self._pacing.quiet_nap(quiet))
         else:
-            self._channel.nap(self._pacing.poll)
+            self._channel.nap(poll)
 
     def end(self) -> None:
         self._running = False

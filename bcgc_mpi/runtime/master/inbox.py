@@ -72,7 +72,7 @@ class Inbox:
         peer.heard = time.monotonic()
         if note.kind != Kind.ALIVE:  # That one may come from the second thread of a hung worker.
             peer.suspect = None
-        answers = note.kind in (Kind.READY, Kind.DONE, Kind.SKIPPED)
+        answers = note.kind in (Kind.READY, Kind.DONE, Kind.SKIPPED, Kind.JOINED)
         if answers:
             peer.owed -= 1
             if (timing := Timing.of(note)).passes:

@@ -50,9 +50,8 @@ class Links:
         if self._route == "auto":
             self.relayed = relay_is_faster(length, len(held), self._latency, usual)
         rates = {rank: self._rates.get(rank, usual) for rank in held}
-        quick = [
-            r for r in held if worth_using(length, rates[r], usual, self.pacing.usual, len(held))
-        ]
+        step = self.pacing.usual if self.pacing.known else math.inf
+        quick = [r for r in held if worth_using(length, rates[r], usual, step, len(held))]
         covered = {tuple(held[rank]) for rank in quick}
         resting = {rank for rank in held if rank not in quick and tuple(held[rank]) in covered}
         for rank in resting - self._resting:
@@ -93,7 +92,10 @@ class Links:
             known = size / statistics.median(self._rates.values()) if self._rates else math.inf
             patience = min(_PROBE_PATIENCE * known + 0.1, self._inbox.liveness.timeout / 2)
             # The first probe wakes the worker. One that does not answer it may be frozen.
-            if self._echo(peer, payload[:1], patience) < patience:
+            if self._echo(peer, payload[:1], patience) >= patience:
+                self._channel.tell(peer.rank, Kind.RESET, self._channel.rounds)
+                peer.owed += 1
+            else:
                 latencies.append(self._echo(peer, payload[:1], patience) / 2)
                 seconds = self._echo(peer, payload, patience)
                 if seconds < patience and not 0.8 * known < seconds / 2 < 1.25 * known:

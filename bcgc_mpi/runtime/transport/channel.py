@@ -73,6 +73,11 @@ class Channel:
         """Whether bytes are on their way. A transfer to a frozen rank soon stops counting."""
         return bool(self.pending) and time.monotonic() < self._hurry_until
 
+    @property
+    def eager(self) -> bool:
+        """Whether there has just been news, which often has more behind it."""
+        return self._patience < 1
+
     def nap(self, longest: float) -> None:
         """Sleep briefly after news and while bytes flow, and longer as nothing happens."""
         time.sleep(min(longest, pacing.SHORTEST_NAP) if self.moving else longest * self._patience)

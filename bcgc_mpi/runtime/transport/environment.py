@@ -24,6 +24,12 @@ _LAUNCHERS = {
 #: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
 #: receiver dies during one, Open MPI 5.0 takes a lock that it already holds, and the sender hangs.
 ULFM_VARIABLES = {"OMPI_MCA_btl_tcp_flags": "send,inplace,need-ack,need-csum,hetero-rdma"}
+#: Likewise for MPICH. A rank has so many cells for its messages on one host, and each unread one
+#: takes a cell. With the default of 64, a few frozen ranks would silence it to all the others.
+MPICH_VARIABLES = {
+    "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
+    "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_CELL_SIZE": "8192",
+}
 
 
 def launched() -> tuple[str, int, int]:
@@ -75,8 +81,17 @@ def scheduling_restored() -> Iterator[None]:
         yield
     finally:
         keep_to(allowed)
+        if os.getpriority(os.PRIO_PROCESS, 0) != niceness:
+            _set_niceness(niceness)
+
+
+def _set_niceness(niceness: int) -> None:
+    with contextlib.suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, 0, niceness)
+    # MPICH gives each rank a session, and Linux may share a core out among sessions first.
+    if os.getsid(0) == os.getpid():
         with contextlib.suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, 0, niceness)
+            Path("/proc/self/autogroup").write_text(str(min(niceness, 19)))
 
 
 def keep_to(allowed: list[int]) -> None:
@@ -87,8 +102,7 @@ def keep_to(allowed: list[int]) -> None:
 
 def give_way(master_niceness: int) -> None:
     """Every step waits on the master, so it goes first where it shares too few cores."""
-    with contextlib.suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, 0, master_niceness + 10)
+    _set_niceness(master_niceness + 10)
 
 
 def keep_heap() -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.runtime.transport.environment import (
+    MPICH_VARIABLES,
     ULFM_VARIABLES,
     deliver_output,
     launched,
@@ -58,7 +59,7 @@ class World:
         #: The user imported mpi4py first, so it calls MPI_Finalize itself, as Python ends.
         self.self_finalizing = bool(rc.initialize if rc.finalize is None else rc.finalize)
         if not mpi.Is_initialized():
-            for name, value in ULFM_VARIABLES.items() if survives_kills() else ():
+            for name, value in (ULFM_VARIABLES if survives_kills() else MPICH_VARIABLES).items():
                 os.environ.setdefault(name, value)
             mpi.Init_thread(mpi.THREAD_MULTIPLE)
         self.rank, self.size = mpi.COMM_WORLD.rank, mpi.COMM_WORLD.size

@@ -42,6 +42,11 @@ class Pacing:
         poll = max(self.usual / _POLLS_PER_STEP, _POLL_PER_RANK * self.crowding)
         self.poll = min(poll, _LONGEST_POLL)
 
+    @property
+    def known(self) -> bool:
+        """Whether a step has ended."""
+        return bool(self._steps)
+
     def pulse(self, timeout: float) -> float:
         """The longest that a worker stays silent between its passes."""
         return min(timeout / 5, 1.0)

@@ -66,6 +66,8 @@ class Worker:
                 master.tell(Kind.SKIPPED)
             elif note.kind != Kind.STEP or not self._setup.task.balanced:
                 master.ready(self._timing._replace(elapsed=time.monotonic() - arrived))
+            elif self._setup.streamed:
+                master.tell(Kind.JOINED, not self._broken)
 
     def _balanced_step(self, step: Step, message: np.ndarray) -> None:
         master, self._step, self._broken = self._master, step, True
@@ -74,8 +76,6 @@ class Worker:
         elif not step.chunk or master.wait(lambda: master.relay.has_weights):
             self._replica.load(message.tolist())
             self._broken = False
-            if step.chunk:
-                master.tell(Kind.JOINED)
 
     def _balanced_pass(self, note: Note, positions: np.ndarray) -> bool:
         """Compute a stretch of the batch, and report it. False if its step is over."""

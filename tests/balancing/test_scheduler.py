@@ -1,0 +1,136 @@
+"""The scheduler against made-up workers, whose true times it is never told."""
+
+import collections
+import math
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bcgc_mpi.balancing.outlook import Outlook
+from bcgc_mpi.balancing.scheduler import Scheduler
+from bcgc_mpi.balancing.simulator import simulate_steps
+
+FATES = ["fine"] * 6 + ["stall", "die", "skip", "vanish", "no memory"]
+
+
+class Cluster:
+    """Keeps its own books: the rows in each worker's sum. Worker 0 always lives."""
+
+    def __init__(self, workers, least, seed):
+        self.scheduler, self.rng, self.now = Scheduler(workers, least), random.Random(seed), 0.0
+        self.queues = [collections.deque() for _ in range(workers)]
+        self.dead, self.fits = set(), [math.inf] * workers
+
+    def step(self, rows, held, largest):
+        scheduler, self.sums = self.scheduler, collections.defaultdict(list)
+        paces = [10 ** self.rng.uniform(-4, -1) for _ in held]
+        scheduler.begin(self.now, rows, held, largest)
+        for _ in range(5000):
+            for worker, queue in enumerate(self.queues):
+                if not queue and worker not in self.dead:
+                    scheduler.join(worker, self.now)
+            for stretch in scheduler.assign(self.now):
+                worker = stretch.worker
+                assert 0 < len(stretch) <= min(largest, self.fits[worker])
+                assert any(a <= stretch.start and stretch.stop <= b for a, b in held[worker])
+                self._start(stretch, paces[worker] * (len(stretch) + 3))
+            if scheduler.done:
+                return sorted(row for own in self.sums.values() for row in own)
+            ends = [queue[0][0] for queue in self.queues if queue]
+            self.now = max(self.now, min(scheduler.review_at, *ends, math.inf))
+            assert self.now < math.inf
+            for worker, queue in enumerate(self.queues):
+                if queue and queue[0][0] <= self.now:
+                    self._end(worker, *queue.popleft()[1:])
+        raise AssertionError("The step does not end.")
+
+    def _start(self, stretch, seconds):
+        worker, queue = stretch.worker, self.queues[stretch.worker]
+        fate = self.rng.choice(FATES if worker else ["fine", "fine", "stall"])
+        seconds *= {"stall": 10 ** self.rng.uniform(0, 2), "die": math.inf}.get(fate, 1)
+        queue.append(
+            (max(self.now, queue[-1][0] if queue else 0) + seconds, stretch, seconds, fate)
+        )
+
+    def _end(self, worker, stretch, seconds, fate):
+        if fate == "vanish":  # With its sum, and then its answer comes after all.
+            self.scheduler.leave(worker, self.now, with_results=True)
+            self.sums.pop(worker, None)
+        if fate == "no memory" and len(stretch) > 1:
+            self.fits[worker] = min(self.fits[worker], len(stretch) // 2)
+            self.scheduler.limit(worker, len(stretch) // 2)
+        if fate in ("skip", "no memory"):
+            self.scheduler.abandon(worker, self.now)
+        elif self.scheduler.finish(worker, seconds, self.now).counted:
+            assert stretch in self.scheduler.stretches
+            self.sums[worker] += range(stretch.start, stretch.stop)
+
+
+@settings(max_examples=60)
+@given(st.integers(1, 9), st.sampled_from([1, 16]), st.integers(0, 2**32), st.data())
+def test_each_row_counts_once_and_a_step_ends_while_one_worker_lives(workers, least, seed, data):
+    cluster = Cluster(workers, least, seed)
+    for _ in range(5):
+        rows = data.draw(st.integers(1, 300))
+        span = st.lists(st.integers(0, rows), min_size=2, max_size=2, unique=True).map(sorted)
+        spans = st.one_of(st.just([(0, rows)]), span.map(lambda ends: [tuple(ends)]))
+        held = [[(0, rows)], *(data.draw(spans) for _ in range(workers - 1))]
+        largest = data.draw(st.integers(max(rows // 20, 1), rows))
+        assert cluster.step(rows, held, largest) == list(range(rows))
+
+
+def play(table, steps=40):
+    """Step times and passes, for seconds per even share (steps × workers) of 96 samples."""
+    workers, passes = table.shape[1], collections.defaultdict(list)
+
+    def duration(step, worker, samples, start):
+        passes[step].append(samples)
+        return table[step, worker] * (samples + 8) / 104
+
+    held = [[(0, 96 * workers)]] * workers
+    return np.array(simulate_steps(duration, steps, held, 96 * workers, 96)), passes
+
+
+def test_even_workers_get_one_pass_each_as_under_ddp():
+    times, passes = play(0.3 * np.random.default_rng(0).uniform(0.99, 1.01, (40, 16)))
+    assert all(passes[step] == [96] * 16 for step in range(3, 40))
+    assert times[3:].max() < 0.3 * 1.02
+
+
+def test_lasting_differences_are_shared_out_to_the_best_split():
+    table = np.tile([0.2, 0.2, 0.2, 0.7], (40, 1))
+    by_brute_force = min(
+        max(0.7 * (slow + 8), 0.2 * ((384 - slow) / 3 + 16)) / 104 for slow in range(97)
+    )
+    assert play(table)[0][5:].mean() == pytest.approx(by_brute_force, rel=0.02)
+
+
+def test_the_papers_stragglers_cost_little_more_than_perfect_sharing():
+    table = 0.1 + np.random.default_rng(0).exponential(1, (40, 16))
+    limit = (16 / (1 / table[5:]).sum(axis=1)).mean()
+    assert limit < play(table)[0][5:].mean() < 1.3 * limit
+
+
+def test_a_worker_that_freezes_costs_less_than_half_a_pass():
+    table = np.full((40, 8), 0.3)
+    table[20:, 3] = 1e6
+    assert play(table)[0][20:].max() < 0.3 * 1.5
+
+
+def test_a_worker_too_slow_to_get_work_gets_it_again_once_it_recovers():
+    table = np.full((60, 4), 0.3)
+    table[:10, 0] = 9
+    assert play(table, 60)[0][-5:].max() < 0.3 * 1.02
+
+
+@given(st.lists(st.tuples(st.floats(0, 2), st.floats(0.01, 1)), min_size=1, max_size=5), st.data())
+def test_the_horizon_is_when_handing_out_sample_by_sample_would_end(workers, data):
+    samples, (free, pace) = data.draw(st.integers(1, 60)), np.array(workers).T
+    ends = sorted(f + p * (n + 2 * math.ceil(n / 7)) for f, p in workers for n in range(1, 61))
+    found = Outlook(free, pace, np.full(len(free), 2.0), np.full(len(free), 7.0)).horizon(samples)
+    # It counts fractions of a sample, of which each worker has less than one.
+    least = ends[samples - len(workers) - 1] if samples > len(workers) else 0
+    assert least * 0.99 <= found <= ends[samples - 1] * 1.01
