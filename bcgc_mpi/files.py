@@ -30,6 +30,21 @@ _NOT_TEXT = {
 }
 
 
+class Notices:
+    """Warnings that are given once each."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def gave(self, about: str) -> bool:
+        return about in self._given
+
+    def warn(self, text: str, about: str = "") -> None:
+        if not self.gave(about or text):
+            self._given.add(about or text)
+            log.warning("%s", text)
+
+
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
     try:

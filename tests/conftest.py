@@ -7,7 +7,11 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest files first, so that parallel runners end together."""
-    items.sort(key=lambda item: item.path.parent.name not in ("training", "runtime", "gradients"))
+    items.sort(
+        key=lambda item: (
+            item.path.parent.name not in ("training", "runtime", "gradients", "library")
+        )
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from bcgc_mpi.balancing.outlook import Outlook
 from bcgc_mpi.balancing.speeds import Speeds
-from bcgc_mpi.balancing.zones import Span, Zone, runs, zones_of
+from bcgc_mpi.balancing.zones import Span, Zone, homes, runs, zones_of
 
 # With no news, think again after this share of the step so far, or of what is left of it.
 _REVIEW = 0.03
@@ -49,9 +49,13 @@ class Stretch:
 
 
 class Scheduler:
-    def __init__(self, workers: int, least: int = 1) -> None:
-        """`least` is the smallest pass to aim for: batch statistics need several samples."""
-        self.speeds, self._least = Speeds(workers), least
+    def __init__(self, workers: int, least: int = 1, homely: bool = False) -> None:
+        """`least` is the smallest pass to aim for: batch statistics need several samples.
+
+        If `homely`, a worker first gets the rows of its `homes`, which it can load ahead.
+        """
+        self.speeds, self._least, self._homely = Speeds(workers), least, homely
+        self._cursors: dict[int, int] = {}
         #: This step's stretches, in the order in which they were handed out.
         self.stretches: list[Stretch] = []
         #: With no news, `assign` has nothing to say before this time.
@@ -94,6 +98,8 @@ class Scheduler:
         self.speeds.begin(rows / len(held), unused)
         self._step, self._began, self.stretches, self.review_at = self._step + 1, now, [], now
         self._zones, self._largest = zones_of(rows, held), np.minimum(self._fits, largest)
+        if self._homely:
+            self._cursors = {worker: span[0] for worker, span in homes(self._zones).items()}
         self._counted, self._missing = np.zeros(rows, bool), rows
         self._joined[:], self._coming = False, np.array([bool(spans) for spans in held])
 
@@ -244,7 +250,9 @@ class Scheduler:
 
     def _give(self, worker: int, zone: Zone, size: float, now: float) -> None:
         start, stop = max(zone.open, key=lambda span: span[1] - span[0])
-        largest = int(self._largest[worker])
+        cursor, largest = self._cursors.get(worker, -1), int(self._largest[worker])
+        at_home = next(((cursor, end) for begin, end in zone.open if begin <= cursor < end), None)
+        start, stop = at_home or (start, stop)
         if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
             count = (stop - start) // math.ceil((stop - start) / largest)
         else:
@@ -252,7 +260,12 @@ class Scheduler:
             if 0 < stop - start - count < self._least:  # Leave no crumb.
                 whole = stop - start
                 count = whole if whole <= largest else max(whole - self._least, whole // 2)
-        stop = min(stop, start + min(count, largest))
+        count = min(count, largest, stop - start)
+        if self._homely and not at_home:  # From the end that its owner would reach last.
+            start = stop - count
+        stop = start + count
+        if at_home:
+            self._cursors[worker] = stop
         zone.close(start, stop)
         stretch = Stretch(next(self._numbers), self._step, worker, start, stop, zone, now)
         self.stretches.append(stretch)

@@ -56,6 +56,18 @@ def zones_of(rows: int, held: Sequence[Sequence[Span]]) -> list[Zone]:
     return zones
 
 
+def homes(zones: Sequence[Zone]) -> dict[int, Span]:
+    """Each worker's even share of the first zone that it holds."""
+    found: dict[int, Span] = {}
+    for zone in zones:
+        ends = np.linspace(zone.start, zone.stop, len(zone.holders) + 1).round().astype(int)
+        for worker, span in zip(
+            zone.holders.tolist(), itertools.pairwise(ends.tolist()), strict=True
+        ):
+            found.setdefault(worker, span)
+    return found
+
+
 def runs(mask: np.ndarray, offset: int) -> list[Span]:
     """The spans in which `mask` is true, if it starts at row `offset`."""
     edges = offset + np.flatnonzero(np.diff(mask, prepend=False, append=False))

@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import Subset, TensorDataset, default_collate
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.gradients.randomness import borrowed, random_state, reseed
+from bcgc_mpi.gradients.randomness import borrowed, drew_since, random_state, reseed
 from bcgc_mpi.gradients.ring import MOST_SAMPLES, Ring
 
 Collate = Callable[[list[Any]], Any]
@@ -23,6 +23,15 @@ class Samples(NamedTuple):
 
     columns: list[torch.Tensor] | None
     items: list[Any]
+
+    @property
+    def size(self) -> int:
+        return len(self.items if self.columns is None else self.columns[0])
+
+    @property
+    def nbytes(self) -> int:
+        """Of the columns."""
+        return sum(column.nbytes for column in self.columns or ())
 
     def take(self, rows: np.ndarray) -> Samples:
         if self.columns is None:
@@ -57,16 +66,26 @@ class WholeData:
             )
         if not 0 < len(dataset) <= MOST_SAMPLES:
             raise InputError(f"The data set has {len(dataset)} samples; it needs 1 to 2^31.")
-        self.ring = Ring(len(dataset))
+        self.dataset, self.ring = dataset, Ring(len(dataset))
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Something in the data set has changed."""
+        dataset = self.dataset
+        if len(dataset) != self.ring.size:
+            raise InputError(
+                f"The data set had {self.ring.size} samples at connect(), and now has "
+                f"{len(dataset)}. Give it its full length from the start, and choose the indices."
+            )
         self._dataset, self._chosen = dataset, None
         if type(dataset) is Subset and type(dataset.dataset) is TensorDataset:
             self._dataset = dataset.dataset
             self._chosen = np.asarray(dataset.indices, np.int64) % len(dataset.dataset)
-        self._plain = type(self._dataset) is TensorDataset
+        self.plain = type(self._dataset) is TensorDataset
 
     def take(self, positions: np.ndarray) -> Samples:
         indices = self.ring.indices(positions)
-        if self._plain:
+        if self.plain:
             rows = indices if self._chosen is None else self._chosen[indices]
             return Samples(list(self._dataset.tensors), []).take(rows)
         if several := getattr(self._dataset, "__getitems__", None):
@@ -75,13 +94,17 @@ class WholeData:
 
     def fixed(self, positions: np.ndarray, seed: int) -> Samples:
         """Like `take`, but a sample comes out the same each time, for whichever worker."""
-        if self._plain:
+        if self.plain:
             return self.take(positions)
-        items = []
         with borrowed():
-            for index in self.ring.indices(positions).tolist():
-                reseed(seed, 0, index)
-                items.append(self._dataset[index])
+            return self.singly((seed, 0), self.ring.indices(positions), positions)
+
+    def singly(self, key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> Samples:
+        """Each sample is seeded by the key and its row, however the batch is cut."""
+        items = []
+        for row, index in zip(rows.tolist(), self.ring.indices(positions).tolist(), strict=True):
+            reseed(*key, row)
+            items.append(self.dataset[index])
         return Samples(None, items)
 
     def is_random(self) -> bool:
@@ -89,10 +112,7 @@ class WholeData:
         with borrowed():
             before = random_state()
             self.take(np.zeros(1, np.int64))
-            after = random_state()
-        return not torch.equal(before.pop("torch"), after.pop("torch")) or any(
-            before[name] != after[name] for name in ("numpy", "python")
-        )
+            return drew_since(before)
 
 
 class HeldData:

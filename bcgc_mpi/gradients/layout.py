@@ -4,38 +4,54 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
+from torch.nn.modules.batchnorm import _NormBase
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.task import Task
 
-# Buffers up to this size travel with every step, and their updates come back.
-_MOST_STATISTIC = 2**16
+
+class Spec(NamedTuple):
+    """What a worker needs, besides its own model, to lay it out as rank 0 does."""
+
+    trainable: list[bool]
+    written: dict[str, str]
+    metrics: tuple[str, ...]
 
 
-def _stored_buffers(model: nn.Module) -> Iterator[tuple[str, nn.Module, str]]:
+def buffer_places(model: nn.Module) -> dict[str, tuple[dict[str, Any], str]]:
+    """By name, each buffer's dict and key: a module may replace a buffer rather than update it."""
+    return {
+        f"{path}.{key}".lstrip("."): (module._buffers, key)
+        for path, module in model.named_modules()
+        for key in module._buffers
+    }
+
+
+def _running_statistics(model: nn.Module) -> Iterator[str]:
     for path, module in model.named_modules():
-        for name, _ in module.named_buffers(recurse=False):
-            if name not in module._non_persistent_buffers_set:
-                yield f"{path}.{name}".lstrip("."), module, name
+        if isinstance(module, _NormBase):
+            own = ("running_mean", "running_var", "num_batches_tracked")
+            yield from (
+                f"{path}.{key}".lstrip(".") for key in own if getattr(module, key) is not None
+            )
 
 
 def signature(model: nn.Module) -> list[str]:
     """What the ranks' models must have in common."""
-    if not isinstance(model, nn.Module):
-        raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
-    buffers = [(path, getattr(module, name)) for path, module, name in _stored_buffers(model)]
     lines = []
-    for name, tensor in [*model.named_parameters(), *buffers]:
+    for name, tensor in [*model.named_parameters(), *model.named_buffers()]:
         if nn.parameter.is_lazy(tensor):
             raise InputError(f"{name} is lazy. Run one batch through the model before connect().")
         if tensor.is_complex() and tensor.requires_grad:
             raise InputError(f"{name} is complex. Store it with torch.view_as_real.")
+    for name, tensor in model.named_parameters():
         lines.append(f"{name} {list(tensor.shape)} {tensor.dtype}")
     return [*lines, f"{len(list(model.modules()))} modules"]
 
@@ -76,14 +92,25 @@ def add_scaled(target: np.ndarray, source: np.ndarray, weight: float) -> None:
 
 class Layout:
     """A tally holds, for each trained tensor, how many passes gave it a dense and how many a
-    sparse gradient; then the loss's sum, its count, the samples, and the statistics' changes.
+    sparse gradient; then the loss's sum, its count, the samples, a sum and a count for each
+    metric, and the statistics.
+
+    The statistics are the buffers that a pass writes. Each has a rule for rank 0's new value:
+    the `mean` or the `sum` of the passes' changes, or that of the batch's `first` pass. A buffer
+    that is `local` stays on each worker, and is no statistic.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self.model = model
+    def __init__(
+        self, model: nn.Module, written: Mapping[str, str] = {}, metrics: tuple[str, ...] = ()
+    ) -> None:
+        self.model, self.metrics, places = model, metrics, buffer_places(model)
+        written = dict.fromkeys(_running_statistics(model), "mean") | dict(written)
+        self.written = {name: rule for name, rule in written.items() if name in places}
+        self.rules = {name: rule for name, rule in self.written.items() if rule != "local"}
+        self._places = [places[name] for name in self.rules]
         self.modules = list(model.modules())
         self._parameters = list(model.parameters())
-        self.key = _key(self._parameters)
+        self._key = self._current_key()
         self.trainable = [parameter.requires_grad for parameter in self._parameters]
         self.trained = list(itertools.compress(self._parameters, self.trainable))
         self.offsets = [0, *itertools.accumulate(tensor.numel() for tensor in self.trained)]
@@ -92,36 +119,31 @@ class Layout:
             raise InputError("The model has no parameter to train. Unfreeze at least one.")
         double = any(tensor.dtype == torch.float64 for tensor in self.trained)
         self.dtype = np.dtype(np.float64 if double else np.float32)
-        self._small: list[tuple[nn.Module, str]] = []
-        self._large: list[tuple[nn.Module, str]] = []
-        for _, module, name in _stored_buffers(model):
-            buffer = getattr(module, name)
-            small = buffer.numel() <= _MOST_STATISTIC and not buffer.is_sparse
-            (self._small if small and not buffer.is_complex() else self._large).append(
-                (module, name)
-            )
         #: Where the loss's sum lies in a tally.
         self.loss_at = 2 * len(self.trained)
-        self.tally = _aligned(self.loss_at + 3 + sum(b.numel() for b in self.statistics()), 8)
+        self.statistics_at = self.loss_at + 3 + 2 * len(metrics)
+        self.tally = _aligned(self.statistics_at + sum(b.numel() for b in self.statistics()), 8)
         lengths = (_aligned(tensor.nbytes) for tensor in self.state())
         self._starts = [0, *itertools.accumulate(lengths)]
         self.state_bytes = self._starts[-1]
 
+    @property
+    def spec(self) -> Spec:
+        return Spec(self.trainable, self.written, self.metrics)
+
     def outdated(self) -> bool:
-        return _key(list(self.model.parameters())) != self.key
+        return self._current_key() != self._key
+
+    def _current_key(self) -> list[tuple[object, ...]]:
+        tensors = self._parameters + self.statistics()
+        return [(id(one), one.requires_grad, one.dtype, one.shape) for one in tensors]
 
     def statistics(self) -> list[torch.Tensor]:
-        """Looked up each time, because a module may replace a buffer rather than update it."""
-        return [getattr(module, name) for module, name in self._small]
+        return [buffers[key] for buffers, key in self._places]
 
     def state(self) -> list[torch.Tensor]:
         """What travels with every step."""
         return self.trained + self.statistics()
-
-    def constants(self) -> list[torch.Tensor]:
-        """What travels only when it changes."""
-        frozen = [p for p, on in zip(self._parameters, self.trainable, strict=True) if not on]
-        return frozen + [getattr(module, name) for module, name in self._large]
 
     def views(self, raw: np.ndarray) -> list[torch.Tensor]:
         """The tensors of `state` inside a buffer of `state_bytes`."""
@@ -147,22 +169,6 @@ class Layout:
             slots.append(Slot(tally, first, stop, dtype, at, tuple(pieces)))
             start = stop
         return slots
-
-
-def fingerprint(tensors: list[torch.Tensor]) -> list[tuple[int, int, int]]:
-    """Changes when the tensors do. The checksum catches writes through `.data`."""
-    prints = []
-    for tensor in tensors:
-        dense = tensor.detach()._values() if tensor.is_sparse else tensor.detach()
-        raw = dense.reshape(-1).view(torch.uint8)
-        if len(raw) and len(raw) % 8 == 0 and raw.storage_offset() % 8 == 0:
-            raw = raw.view(torch.int64)
-        prints.append((id(tensor), tensor._version, int(raw.sum())))
-    return prints
-
-
-def _key(parameters: list[nn.Parameter]) -> list[tuple[object, ...]]:
-    return [(id(p), p.requires_grad, p.dtype, p.shape) for p in parameters]
 
 
 def _aligned(length: int, unit: int = 64) -> int:

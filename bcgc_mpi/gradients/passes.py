@@ -2,104 +2,51 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients import devices
-from bcgc_mpi.gradients.data import Collate, Samples
-from bcgc_mpi.gradients.layout import Layout
+from bcgc_mpi.gradients.data import Samples
+from bcgc_mpi.gradients.layout import Layout, Spec, buffer_places
+from bcgc_mpi.gradients.objective import Call, Loss, Objective
 from bcgc_mpi.gradients.sums import Outcome
+from bcgc_mpi.gradients.watching import content
+
+# A buffer of up to this many bytes is compared after each pass, for writes through `.data`.
+_MOST_COMPARED = 4096
 
 
-@dataclass(frozen=True)
-class Objective:
-    """The user's model and loss."""
+class Unforeseen(Exception):
+    """A pass has written buffers or returned metrics that the layout has no place for."""
 
-    model: nn.Module
-    loss_fn: Callable[[Any, Any], Any]
-    collate_fn: Collate | None
-
-    def forward(self, samples: Samples, size: int, device: torch.device) -> Loss:
-        batch = samples.collated(self.collate_fn)
-        with torch.enable_grad():
-            value = self.loss_fn(
-                self.model, batch if device.type == "cpu" else devices.moved(batch, device)
-            )
-        summed = isinstance(value, tuple | list) and len(value) == 2
-        loss, count = value if summed else (value, size)
-        if not isinstance(loss, torch.Tensor) or loss.numel() != 1 or not _single(count):
-            found = f"shape {list(loss.shape)}" if torch.is_tensor(loss) else type(loss).__name__
-            raise InputError(
-                "loss_fn must return the batch's mean loss as a tensor of one element, or "
-                f"(sum, count). It returned {'a pair that starts with ' * summed}{found}."
-            )
-        return Loss(loss, 1.0 if summed else float(size), float(count))
+    def __init__(self, written: list[str], metrics: list[str]) -> None:
+        self.news = {"written": written, "metrics": metrics}
 
 
-@dataclass(frozen=True)
-class Loss:
-    tensor: torch.Tensor
-    #: Turns `tensor` into a sum over the micro-batch.
-    factor: float
-    count: float
-
-
-def _single(count: Any) -> bool:
-    return isinstance(count, int | float) or math.prod(np.shape(count)) == 1
-
-
-def uses_batch_statistics(model: nn.Module) -> bool:
-    return any(isinstance(module, _BatchNorm) for module in model.modules())
-
-
-@contextlib.contextmanager
-def lone_samples_allowed(model: nn.Module) -> Iterator[None]:
-    """Cutting a batch can leave BatchNorm one value. It then uses its running statistics."""
-    paused: list[nn.Module] = []
-
-    def before(module: nn.Module, inputs: tuple[Any, ...]) -> None:
-        if module.training and inputs and inputs[0].numel() == module.num_features:
-            module.training = False
-            paused.append(module)
-
-    def after(*_: Any) -> None:
-        while paused:
-            paused.pop().training = True
-
-    with contextlib.ExitStack() as hooks:
-        for module in model.modules():
-            if isinstance(module, _BatchNorm):
-                hooks.enter_context(module.register_forward_pre_hook(before))
-                hooks.enter_context(module.register_forward_hook(after, always_call=True))
-        yield
+def _mark(buffer: torch.Tensor | None) -> Any:
+    if buffer is None:
+        return None
+    if buffer.is_cpu and not buffer.is_sparse and buffer.nbytes <= _MOST_COMPARED:
+        return content(buffer)
+    return id(buffer), buffer._version
 
 
 class Replica:
     """A worker's copy of the model, which follows the state in `raw`."""
 
     def __init__(
-        self,
-        objective: Objective,
-        device: str | None,
-        trainable: Sequence[bool],
-        allocate: Callable[[int], np.ndarray],
+        self, objective: Objective, spec: Spec, allocate: Callable[[int], np.ndarray]
     ) -> None:
-        if device:
-            devices.make_current(torch.device(device))
-            objective.model.to(device)
-        for parameter, trained in zip(objective.model.parameters(), trainable, strict=True):
+        for parameter, trained in zip(objective.whole.parameters(), spec.trainable, strict=True):
             parameter.requires_grad_(trained)
             parameter.grad = None
-        self._objective, self.layout = objective, Layout(objective.model)
+        self._objective, self.layout = (
+            objective,
+            Layout(objective.whole, spec.written, spec.metrics),
+        )
         self.device = self.layout.trained[0].device
         self.host_bytes = allocate if self.device.type == "cpu" else devices.pinned
         self.raw = self.host_bytes(self.layout.state_bytes)
@@ -112,10 +59,16 @@ class Replica:
                 parameter.data = view.copy_(parameter.data)
             else:
                 self._copied.append((parameter, view))
+        self.watch()
 
-    def load_constants(self, values: Sequence[torch.Tensor]) -> None:
-        for own, value in zip(self.layout.constants(), values, strict=True):
-            own.data = value.to(own.device, copy=True)
+    def watch(self) -> None:
+        """From now on, the buffers that no pass is known to write must stay as they are."""
+        places = buffer_places(self.layout.model).items()
+        self._constant = [
+            (name, buffers, key, _mark(buffers[key]))
+            for name, (buffers, key) in places
+            if name not in self.layout.written
+        ]
 
     def load(self, training: Sequence[int]) -> None:
         """Take up the state that has arrived, and each module's train or eval mode."""
@@ -127,15 +80,27 @@ class Replica:
             if module.training != mode:
                 module.training = bool(mode)
 
-    def run(self, samples: Samples, size: int, needed: Collection[int] | None = None) -> Outcome:
-        """One pass, for the trained tensors that are `needed`. It ends when the device has."""
+    def reset(self) -> None:
+        """Each pass starts from rank 0's statistics."""
         for buffer, start in zip(self.layout.statistics(), self._starts, strict=True):
-            buffer.data.copy_(start)
-        loss = self._objective.forward(samples, size, self.device)
+            if buffer.shape == start.shape:
+                buffer.data.copy_(start)
+
+    def run(
+        self, samples: Samples, call: Call, first: bool, needed: Collection[int] | None = None
+    ) -> Outcome:
+        """One pass, for the trained tensors that are `needed`. It ends when the device has.
+
+        It is the `first` if it has the batch's first row.
+        """
+        self.reset()
+        with torch.enable_grad():
+            loss = self._objective.forward(samples, samples.size, self.device, call)
         numbers = range(len(self.layout.trained)) if needed is None else needed
         gradients = self._backward(loss.tensor, numbers)
         devices.synchronize(self.device)
-        return Outcome(gradients, loss.factor, self._counted(loss, size))
+        self._check_foreseen(loss)
+        return Outcome(gradients, loss.factor, self._counted(loss, samples.size, first))
 
     def _backward(self, loss: torch.Tensor, needed: Collection[int]) -> dict[int, torch.Tensor]:
         trained = self.layout.trained
@@ -149,11 +114,34 @@ class Replica:
             for parameter in trained:
                 parameter.grad = None
 
-    def _counted(self, loss: Loss, size: int) -> np.ndarray:
-        head = np.array([loss.tensor.item() * loss.factor, loss.count, size])
-        if not self._statistics:
-            return head
-        # One copy to the host for them all.
-        pairs = zip(self.layout.statistics(), self._starts, strict=True)
-        changes = [(now.detach() - start).reshape(-1).to(self.device) for now, start in pairs]
-        return np.concatenate([head, size * torch.cat(changes).cpu().double().numpy()])
+    def _check_foreseen(self, loss: Loss) -> None:
+        layout = self.layout
+        written = [name for name, own, key, mark in self._constant if _mark(own.get(key)) != mark]
+        triples = zip(layout.rules, layout.statistics(), self._starts, strict=True)
+        written += [name for name, now, start in triples if now.shape != start.shape]
+        metrics = [name for name in loss.metrics if name not in layout.metrics]
+        if written or metrics:
+            raise Unforeseen(written, metrics)
+
+    def _counted(self, loss: Loss, size: int, first: bool) -> np.ndarray:
+        layout, head = self.layout, [loss.tensor.item() * loss.factor, loss.count, size]
+        for name in layout.metrics:
+            head += loss.metrics.get(name, (0.0, 0.0))
+        if not self._starts:
+            return np.array(head)
+        parts = []
+        for rule, now, start in zip(
+            layout.rules.values(), layout.statistics(), self._starts, strict=True
+        ):
+            part = now.detach() if rule == "first" else now.detach() - start
+            parts.append(part.reshape(-1).to(self.device, self._tally_type))
+        factors = {"mean": size, "sum": 1, "first": first}
+        weights = np.repeat(
+            [factors[rule] for rule in layout.rules.values()], list(map(len, parts))
+        )
+        values = torch.cat(parts).cpu().numpy()  # One copy to the host for them all.
+        return np.concatenate([head, weights * np.where(weights, values, 0)])
+
+    @property
+    def _tally_type(self) -> torch.dtype:
+        return torch.float32 if self.device.type == "mps" else torch.float64

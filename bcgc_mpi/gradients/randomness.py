@@ -6,7 +6,7 @@ import contextlib
 import functools
 import hashlib
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,15 @@ def random_state() -> dict[str, Any]:
     }
 
 
+def drew_since(before: dict[str, Any]) -> bool:
+    def plain(state: Any) -> Any:
+        if isinstance(state, list) and state and torch.is_tensor(state[0]):
+            return list(map(plain, state))
+        return state.tolist() if torch.is_tensor(state) else state
+
+    return any(plain(now) != plain(before.get(kind)) for kind, now in random_state().items())
+
+
 def set_random_state(state: dict[str, Any]) -> None:
     torch.set_rng_state(state["torch"])
     for kind, module in _accelerators().items():
@@ -67,3 +76,20 @@ def borrowed() -> Iterator[None]:
         yield
     finally:
         set_random_state(state)
+
+
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+
+
+@contextlib.contextmanager
+def kept(generators: Iterable[Any]) -> Iterator[None]:
+    """Leave these `GENERATORS` of the user's own as they were."""
+    with contextlib.ExitStack() as stack:
+        for one in generators:
+            if isinstance(one, np.random.Generator):
+                stack.callback(setattr, one.bit_generator, "state", one.bit_generator.state)
+            elif isinstance(one, torch.Generator | np.random.RandomState):
+                stack.callback(one.set_state, one.get_state())  # type: ignore[arg-type]
+            elif not isinstance(one, random.SystemRandom):
+                stack.callback(one.setstate, one.getstate())
+        yield

@@ -62,6 +62,9 @@ class Epochs:
         #: The epoch that the next batch belongs to, and how many of its samples are used up.
         self.epoch, self.used = 0, 0
         self._restored = False
+        #: The batch that was handed out last, and the one that will follow it in this epoch.
+        self.latest: list[int] = []
+        self.upcoming: np.ndarray | None = None
 
     def restore(self, epoch: int, used: int) -> None:
         self.epoch, self.used, self._restored = epoch, used, True
@@ -79,7 +82,12 @@ class Epochs:
         lengths = np.diff(bounds)
         shuffled = np.argsort(np.repeat(np.arange(size), lengths) + rng.random(total) / 2)
         order = self._ring.indices((shuffled + rng.integers(total)) % total)
+
+        def batch(number: int) -> np.ndarray:
+            return order[bounds[:-1][lengths > number] + number]
+
         for number in range(min(self.used // size, count), count):
             last = number + 1 == count
             self.epoch, self.used = (epoch + 1, 0) if last else (epoch, (number + 1) * size)
-            yield order[bounds[:-1][lengths > number] + number].tolist()
+            self.latest, self.upcoming = batch(number).tolist(), None if last else batch(number + 1)
+            yield self.latest

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
+from bcgc_mpi.gradients.objective import gradient_hooks
 
 
 class Total:
@@ -56,6 +57,14 @@ class Total:
     def _count(self) -> float:
         return self._tally[self._layout.loss_at + 1]
 
+    @property
+    def metrics(self) -> dict[str, float]:
+        """Each one's mean over the batch, if any pass has returned it."""
+        layout = self._layout
+        pairs = self._tally[layout.loss_at + 3 : layout.statistics_at].reshape(-1, 2).tolist()
+        named = zip(layout.metrics, pairs, strict=True)
+        return {name: total / count for name, (total, count) in named if abs(count) > 1e-6}
+
     def gradient(self) -> torch.Tensor:
         return torch.from_numpy(self._gradient) / self._count
 
@@ -64,6 +73,7 @@ class Total:
     def apply(self) -> None:
         """Add to each `.grad` as autograd would, and update the running statistics."""
         layout, count = self._layout, float(self._count)
+        hooked = []
         used = (self._tally[: layout.loss_at] > 0.5).reshape(-1, 2).tolist()
         for parameter, start, (dense, sparse) in zip(
             layout.trained, layout.offsets, used, strict=False
@@ -78,21 +88,31 @@ class Total:
                 mean = mean.to_sparse(1)
             elif not parameter.is_contiguous():  # Fused optimizers need the parameter's strides.
                 mean = torch.empty_like(parameter).copy_(mean)
-            if parameter.grad is None:
+            if gradient_hooks(parameter):
+                hooked.append((parameter, mean))
+            elif parameter.grad is None:
                 parameter.grad = mean
             elif parameter.grad.is_sparse and dense:
                 parameter.grad = mean + parameter.grad
             else:
                 parameter.grad += mean
         self._update_statistics()
+        if hooked:  # Autograd runs the hooks, and adds what they return.
+            torch.autograd.backward([own for own, _ in hooked], [mean for _, mean in hooked])
 
     def _update_statistics(self) -> None:
-        """One update per step: the mean of the micro-batches' own."""
-        start = self._layout.loss_at + 3
-        samples = self._tally[start - 1]
-        for buffer in self._layout.statistics():
-            change = self._tally[start : start + buffer.numel()] / samples
+        """One update per step, by each buffer's rule."""
+        layout, samples = self._layout, self.samples
+        start = layout.statistics_at
+        for rule, buffer in zip(layout.rules.values(), layout.statistics(), strict=True):
+            own = self._tally[start : start + buffer.numel()]
             start += buffer.numel()
-            if change.any() and np.isfinite(change).all():  # A NaN must not outlive its step.
-                value = buffer.cpu().double() + torch.from_numpy(change).view(buffer.shape)
-                buffer.copy_(value if buffer.is_floating_point() else value.round())
+            # A NaN must not outlive its step.
+            if not np.isnan(own).any() if rule == "first" else own.any() and np.isfinite(own).all():
+                value = torch.from_numpy(own / (samples if rule == "mean" else 1)).view(
+                    buffer.shape
+                )
+                value = value if rule == "first" else value + buffer.cpu().double()
+                buffer.copy_(
+                    (value if buffer.is_floating_point() else value.round()).to(buffer.dtype)
+                )

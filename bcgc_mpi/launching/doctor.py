@@ -1,4 +1,4 @@
-"""Say which MPI is in use and what it survives, and try an exchange between two ranks."""
+"""Say which MPI is in use and what it survives, and try an exchange and a pass on each rank."""
 
 from __future__ import annotations
 
@@ -20,13 +20,14 @@ from bcgc_mpi.runtime.transport.job import start
 from bcgc_mpi.runtime.transport.notes import MASTER, Kind
 from bcgc_mpi.version import __version__
 
-_PATIENCE = 60
+_PATIENCE, _PATIENCE_PER_RANK = 60, 10
 _MESSAGE = bytes(range(256)) * 16384
 
 
 def main(argv: Sequence[str]) -> int:
     parser = Parser("doctor", __doc__)
     add_launch_flags(parser, supervised=False)
+    parser.add_argument("--device", help="as for train (default: an accelerator if any, or cpu)")
     parser.set_defaults(n=2)
     args = parser.parse_args(argv)
     mpi = find_installation(args.mpirun)
@@ -43,16 +44,16 @@ def main(argv: Sequence[str]) -> int:
     }
     for name, fact in facts.items():
         print(f"{name:<17}{fact}", flush=True)
-    command = mpirun_command(mpi, args, ["-m", __name__])
+    command = mpirun_command(mpi, args, ["-m", __name__, args.device or ""])
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True) as job:
         try:
-            status = job.wait(_PATIENCE)
+            status = job.wait(_PATIENCE + _PATIENCE_PER_RANK * args.n)
         except (subprocess.TimeoutExpired, KeyboardInterrupt):
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(job.pid, signal.SIGKILL)
             status = 1
     if status:
-        print(f"{'exchange':<17}FAILED. Check ssh and --interface, and the messages above.")
+        print(f"{'job':<17}FAILED. Check ssh, --interface, --device and the messages above.")
     return min(abs(status), 1)
 
 
@@ -72,8 +73,44 @@ def exchange() -> None:
         if note.kind == Kind.RESULT and transfers[0].buffer.tobytes() != _MESSAGE:
             raise RuntimeError(f"The message came back changed from rank {note.source}.")
     took = f"{time.monotonic() - started:.2f} s"
-    print(f"{'exchange':<17}ok: {channel.world.size} ranks, 4 MiB each way, {took}")
+    print(f"{'exchange':<17}ok: {channel.world.size} ranks, 4 MiB each way, {took}", flush=True)
+    channel.later[:] = [letter for letter in channel.later if letter[0].kind != Kind.RESULT]
+
+
+def try_passes(wanted: str) -> None:
+    """A step of a small model, in which each worker computes its share on its own device."""
+    import torch
+    from torch import nn
+    from torch.utils.data import TensorDataset
+
+    from bcgc_mpi.gradients import devices
+    from bcgc_mpi.library.session import connect
+
+    job, seen = start(), devices.accelerators()
+    rank, workers = job.channel.world.rank, job.channel.world.size - 1
+    torch.manual_seed(0)
+    model, data = nn.Linear(8, 3), TensorDataset(torch.randn(16 * workers, 8))
+
+    def loss_fn(model: nn.Module, batch: list[torch.Tensor]) -> torch.Tensor:
+        if rank:
+            place = f"{batch[0].device} ({devices.hardware(batch[0].device)})"
+            print(
+                f"{f'rank {rank}':<17}computes on {place}, {torch.get_num_threads()} threads",
+                flush=True,
+            )
+        return model(batch[0]).square().mean()
+
+    device = wanted or next(iter(seen), None)
+    with connect(model, loss_fn, data, scheme="uncoded", device=device, check=False) as master:
+        if master is not None:
+            (plain,) = torch.autograd.grad(loss_fn(model, list(data.tensors)), model.weight)
+            master.backward()
+            error = float((plain - model.weight.grad).norm() / plain.norm())  # type: ignore[operator]
+            if not error < 1e-2:
+                raise RuntimeError(f"The gradient is {error:.2g} from plain autograd's.")
+            print(f"{'pass':<17}ok: the gradient is {error:.1g} from plain autograd's")
 
 
 if __name__ == "__main__":
     exchange()
+    try_passes(sys.argv[1])

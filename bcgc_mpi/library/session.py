@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from bcgc_mpi.runtime.transport import job as jobs
@@ -17,26 +18,32 @@ if TYPE_CHECKING:
 @contextlib.contextmanager
 def connect(
     model: nn.Module,
-    loss_fn: Callable[[Any, Any], Any],
+    loss_fn: Callable[..., Any],
     dataset: Any,
     *,
     collate_fn: Callable[[list[Any]], Any] | None = None,
+    sync: Sequence[Any] = (),
+    num_workers: int = 0,
+    check: bool = True,
     **options: Any,
 ) -> Iterator[Master | None]:
     """Yield the master on rank 0. The other ranks work until it leaves, and then get None.
 
-    `loss_fn(model, batch)` returns the batch's mean loss, or `(sum, count)`. Workers may pass
-    `dataset=None`. `options` are the flags of `bcgc train`, with underscores; rank 0's count.
+    `loss_fn(model, batch, **values)` returns the batch's mean loss, `(sum, count)`, or a dict of
+    those with a "loss". Workers may pass `dataset=None`. `sync` lists more modules, tensors and
+    objects that are to follow rank 0's. `num_workers` processes load each worker's samples.
+    `check=False` turns the self-check off. `options` are the flags of `bcgc train`, with
+    underscores. For these three, rank 0's count.
     """
-    from bcgc_mpi.gradients.passes import Objective
+    from bcgc_mpi.gradients.objective import Objective
 
-    job, objective = jobs.start(), Objective(model, loss_fn, collate_fn)
+    job, objective = jobs.start(), functools.partial(Objective, model, loss_fn, collate_fn, sync)
     job.channel.sessions += 1
     # Imported here, so that workers never load the planner and SciPy.
     if job.is_master:
         from bcgc_mpi.library.master import lead
 
-        with lead(job.channel, objective, dataset, options) as master:
+        with lead(job.channel, objective, dataset, options, num_workers, check) as master:
             yield master
     else:
         from bcgc_mpi.runtime.worker.session import serve

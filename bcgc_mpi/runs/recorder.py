@@ -128,11 +128,13 @@ class Recorder(Observer):
         self._metrics |= record.get("values", {})
         self._chart(record["step"], record.get("values", {}))
 
-    def step(self, record: dict[str, float], steps: Steps) -> None:
+    def step(self, record: dict[str, Any], steps: Steps) -> None:
         number = int(record["step"])
         self._write("steps.jsonl", record := record | {"wall_seconds": self._wall()})
         self._count_in(record)
-        self._chart(number, {name: record[name] for name in ("loss", "seconds")})
+        self._chart(
+            number, {name: record[name] for name in ("loss", "seconds")} | record.get("metrics", {})
+        )
         self._latest = steps
         # Ten timelines for each power of ten, and one a minute.
         if number % 10 ** (len(str(number)) - 1) == 0 or time.monotonic() - self._drawn > 60:
@@ -151,6 +153,7 @@ class Recorder(Observer):
 
     def _count_in(self, record: dict[str, Any]) -> None:
         self._count, self._last = self._count + 1, record
+        self._metrics |= record.get("metrics", {})
         self._worst = max(self._worst, float(record.get("gradient_error", 0)))
         for name in self._sums:
             self._sums[name] += float(record.get(name, math.nan))

@@ -37,6 +37,8 @@ class Run:
     #: A column of steps.jsonl each, with NaN where a step has no such figure.
     steps: dict[str, np.ndarray]
     events: list[dict[str, Any]]
+    #: The metrics that the loss returned, in the form of events.
+    returned: list[dict[str, Any]]
     timelines: list[dict[str, Any]]
     classes: list[str]
 
@@ -49,10 +51,13 @@ class Run:
         facts = summary or stored("run.json")
         if not facts and not (folder / "steps.jsonl").exists():
             raise InputError(f"{folder} is not a run folder: it has no run.json. Name the --out.")
-        rows = [
-            [float(record.get(name, "nan")) for name in _COLUMNS]
-            for record in read_log(folder / "steps.jsonl")
-        ]
+        rows, returned = [], []
+        for record in read_log(folder / "steps.jsonl"):
+            rows.append([float(record.get(name, "nan")) for name in _COLUMNS])
+            if "metrics" in record:
+                returned.append(
+                    {"wall_seconds": record["wall_seconds"], "values": record["metrics"]}
+                )
         return cls(
             name=folder.resolve().name,
             facts=facts,
@@ -60,6 +65,7 @@ class Run:
             plan=Plan.load(folder / "plan.json") if (folder / "plan.json").exists() else None,
             steps=dict(zip(_COLUMNS, np.array(rows).reshape(-1, len(_COLUMNS)).T, strict=True)),
             events=list(read_log(folder / "events.jsonl")),
+            returned=returned,
             timelines=list(read_log(folder / "timeline.jsonl")),
             classes=stored("preprocessing.json").get("classes", []),
         )
@@ -67,7 +73,7 @@ class Run:
     def metrics(self) -> dict[str, list[tuple[float, float]]]:
         """Each logged figure against wall time."""
         series: dict[str, list[tuple[float, float]]] = {}
-        for event in self.events:
+        for event in self.returned + self.events:
             for name, value in event.get("values", {}).items():
                 series.setdefault(name, []).append((event["wall_seconds"], float(value)))
         return series

@@ -55,7 +55,10 @@ def train(job: Job, settings: Settings, requests: Requests) -> None:
     progress.begin(workers, parameters)
     job.announce(recipe)
 
-    with connect(model, recipe.loss, data.train, **settings.for_connect()) as master:
+    own_code = isinstance(recipe.model, UserCode)
+    with connect(
+        model, recipe.loss, data.train, check=own_code, **settings.for_connect()
+    ) as master:
         assert master is not None
         saver.recorder = recorder = _open_folder(master, settings, data)
         recorder.on_wait, requests.training = saver.heed_signals, True

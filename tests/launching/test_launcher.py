@@ -19,6 +19,7 @@ def test_the_matching_mpirun_is_found_although_another_is_first_on_the_path(mpi,
     assert ({"--oversubscribe", "ulfm"} <= set(words)) == (mpi == "openmpi")
     status, output = run([tool(mpi, "bcgc"), "doctor", "--interface", "lo"], env=path)
     assert (status, "ok: 2 ranks" in output) == (0, True), output
+    assert "rank 1           computes on cpu" in output and "ok: the gradient" in output
     assert ("is survived (ULFM)" in output) == (mpi == "openmpi")
 
 

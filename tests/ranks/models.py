@@ -177,7 +177,7 @@ def batch_norm(session):
             print(*batch[2].tolist(), file=file)
         return cross_entropy(model, batch)
 
-    with session(model, loss_fn, data) as master:
+    with session(model, loss_fn, data, check=False) as master:
         if master:
             open("passes", "w").close()
             plain = copy.deepcopy(model)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
+from bcgc_mpi.balancing.zones import Span, homes, zones_of
 from bcgc_mpi.runtime.master.greetings import Peer
 from bcgc_mpi.runtime.master.links import Links
 from bcgc_mpi.runtime.master.steps import Round, Steps
@@ -32,7 +33,7 @@ class BalancedSteps(Steps):
         self._links = links
         least = _LEAST_NORMALISED if normalised else 1
         #: Its worker n is rank n + 1.
-        self._scheduler = Scheduler(self._channel.world.size - 1, least)
+        self._scheduler = Scheduler(self._channel.world.size - 1, least, self._setups.loaders > 0)
         self._streaming: Streaming | None = None
         self._running = False
         #: The workers that this round can use and has not yet, and those that take part.
@@ -49,9 +50,17 @@ class BalancedSteps(Steps):
             ranks = self._links.usable(held, len(round.weights.raw))
             self._streaming = Streaming(self._channel, round, setups.slots[0], self._links)
         self._waiting = [self._peers[rank] for rank in ranks]
-        spans = [held[rank] if rank in ranks else [] for rank in range(1, self._channel.world.size)]
         rows = len(round.positions)
-        self._scheduler.begin(time.monotonic(), rows, spans, setups.largest_pass(rows))
+        self._largest = setups.largest_pass(rows)
+        self._scheduler.begin(time.monotonic(), rows, self._by_worker(held), self._largest)
+        self._ahead: dict[int, Span] = {}
+        if round.upcoming is not None and setups.loaders:
+            spans = self._by_worker(setups.rows_held(round.upcoming))
+            self._ahead = homes(zones_of(len(round.upcoming), spans))
+
+    def _by_worker(self, held: dict[int, list[Span]]) -> list[list[Span]]:
+        usable = {peer.rank for peer in self._waiting}
+        return [held[r] if r in usable else [] for r in range(1, self._channel.world.size)]
 
     def heard(self, peer: Peer, note: Note) -> None:
         current = self._running and note.round == self.round.number
@@ -87,10 +96,8 @@ class BalancedSteps(Steps):
                 self._hand_out(stretch)
         if any(not peer.owed for peer in reporters & self._members):
             self._someone_finished(round.elapsed)
-        if streaming:
-            counted = (one.worker + 1 for one in scheduler.stretches if one.counted)
-            if not streaming.advance(counted if scheduler.done else None):
-                return False
+        if streaming and not streaming.advance(self.contributors() if scheduler.done else None):
+            return False
         if scheduler.done:
             round.decoded[0] = round.elapsed
         return scheduler.done
@@ -113,14 +120,18 @@ class BalancedSteps(Steps):
         round, delay = self.round, self.round.delays[peer.rank]
         if self._setups.options.inject == "paper":  # From a subset's time to a sample's.
             delay *= len(round.ranks) / len(round.positions)
-        self._send_step(peer, delay, round.modes, chunk)
+        self._send_step(peer, delay, chunk)
 
     def _hand_out(self, stretch: Stretch) -> None:
         peer = self._peers[stretch.worker + 1]
         if peer.rank not in self.round.sent:
             self._start(peer)
-        positions = self.round.positions[stretch.start : stretch.stop].tobytes()
-        self._tell(peer, Kind.PASS, stretch.number, values=[stretch.start], payloads=[positions])
+        payloads = [self.round.positions[stretch.start : stretch.stop].tobytes()]
+        start, stop = self._ahead.pop(stretch.worker, (0, 0))
+        if self.round.upcoming is not None:
+            payloads.append(self.round.upcoming[start:stop].tobytes())
+        values = (stretch.start, len(stretch) == self._largest, start)
+        self._tell(peer, Kind.PASS, stretch.number, values=values, payloads=payloads)
         peer.owed += 1
 
     def _read_reports(self, now: float) -> set[Peer]:
@@ -143,7 +154,7 @@ class BalancedSteps(Steps):
             self._scheduler.abandon(peer.rank - 1, now)
             return
         timing = Timing.of(note)
-        stretch = self._scheduler.finish(peer.rank - 1, timing.seconds, now)
+        stretch = self._scheduler.finish(peer.rank - 1, timing.seconds, now, not timing.compiled)
         self._work.add(peer.rank, timing)
         if note.round == self.round.number and peer in self._members:
             if not buffer:
@@ -193,6 +204,9 @@ class BalancedSteps(Steps):
 
     def passes(self) -> Iterator[np.ndarray]:
         return (np.arange(one.start, one.stop) for one in self._scheduler.stretches if one.counted)
+
+    def contributors(self) -> list[int]:
+        return sorted({one.worker + 1 for one in self._scheduler.stretches if one.counted})
 
     def timeline(self) -> dict[str, Any]:
         round = self.round

@@ -24,7 +24,6 @@ class CodedSteps(Steps):
         self.round, self._running = round, True
         self._decoding = Decoding(self._channel, round, self._setups.slots, self._setups.pool)
         self._waiting = [self._peers[rank] for rank in round.ranks]
-        self._message = (b"" if round.whole else round.positions.tobytes()) + round.modes
 
     def heard(self, peer: Peer, note: Note) -> None:
         current = self._running and note.round == self.round.number
@@ -46,7 +45,7 @@ class CodedSteps(Steps):
     def advance(self) -> bool:
         for peer in [peer for peer in self._waiting if self._is_set_up(peer)]:
             self._waiting.remove(peer)
-            self._send_step(peer, self.round.delays[peer.rank], self._message)
+            self._send_step(peer, self.round.delays[peer.rank])
             peer.owed += 1
         return self._decoding.advance()
 
@@ -75,6 +74,9 @@ class CodedSteps(Steps):
     def passes(self) -> Iterator[np.ndarray]:
         blocks = schedule(self._setups.task(None), self.round.positions)
         return (one.rows for passes in blocks for one in passes)
+
+    def contributors(self) -> list[int]:
+        return sorted({one.rank for one in self._decoding.arrivals if one.used})
 
     def timeline(self) -> dict[str, Any]:
         lanes: dict[int, list[dict[str, Any]]] = {rank: [] for rank in self.round.ranks}

@@ -4,34 +4,34 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 
-from bcgc_mpi.errors import InputError, TrainingError
+from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import log
-from bcgc_mpi.gradients.data import WholeData
-from bcgc_mpi.gradients.layout import Layout, signature
-from bcgc_mpi.gradients.passes import Objective, uses_batch_statistics
-from bcgc_mpi.gradients.reference import gradient_error
-from bcgc_mpi.gradients.total import Total
+from bcgc_mpi.gradients.contents import Contents
+from bcgc_mpi.gradients.objective import Call, uses_batch_statistics
 from bcgc_mpi.options import Options
 from bcgc_mpi.planning.planner import check_route
 from bcgc_mpi.runtime.master.balanced import BalancedSteps
 from bcgc_mpi.runtime.master.coded import CodedSteps
 from bcgc_mpi.runtime.master.cores import Cores
+from bcgc_mpi.runtime.master.greetings import Peer
 from bcgc_mpi.runtime.master.inbox import Inbox
 from bcgc_mpi.runtime.master.injection import Injection
 from bcgc_mpi.runtime.master.links import Links
-from bcgc_mpi.runtime.master.observer import Observer
+from bcgc_mpi.runtime.master.model import SharedModel
+from bcgc_mpi.runtime.master.observer import Checks, Observer
 from bcgc_mpi.runtime.master.plans import Plans, given_stragglers
 from bcgc_mpi.runtime.master.setups import Setups
 from bcgc_mpi.runtime.master.steps import Round, Steps
 from bcgc_mpi.runtime.master.workloads import Workloads
 from bcgc_mpi.runtime.transport import environment
-from bcgc_mpi.runtime.transport.buffers import Buffer, Pool
 from bcgc_mpi.runtime.transport.channel import Channel
+from bcgc_mpi.runtime.transport.notes import Kind
 from bcgc_mpi.runtime.transport.pacing import LONGEST_NAP, Pacing
 
 
@@ -39,42 +39,50 @@ class Coordinator:
     #: Chosen once the workers have greeted.
     _steps: Steps
 
+    checks: Checks
+
     def __init__(
-        self, channel: Channel, objective: Objective, data: WholeData, options: Options
+        self,
+        channel: Channel,
+        model: SharedModel,
+        options: Options,
+        contents: Callable[[], Contents],
+        loaders: int,
     ) -> None:
-        self._channel, self._objective, self._options = channel, objective, options
-        self._data, self._signature = data, signature(objective.model)
+        """`contents` describe the data set, if the workers' copies are to be compared with it."""
+        self._channel, self.model, self._options = channel, model, options
         self.observer = Observer()
         #: The number of the latest step, and how many this session has ended.
         self.step = self._ended = 0
-        self._adopt(Layout(objective.model))
         workers, stragglers = channel.world.size - 1, given_stragglers(options)
         self.injection = Injection(options, stragglers, workers)
-        self.plans = Plans(options, stragglers, workers, self._layout.size)
+        self.plans = Plans(options, stragglers, workers, self.model.layout.size)
         check_route(options.route, self.plans.current)
         self.work = Workloads(workers, warming_up=lambda: not self._ended)
         self.inbox = Inbox(
             channel,
             options.worker_timeout,
-            {"model": self._signature, "samples": data.ring.size},
+            {"model": model.signature, "samples": model.data.ring.size, "contents": contents},
             lambda event: self.observer.event({"step": self.step} | event),
         )
         self._cores, self._pacing = Cores(self.inbox.peers, environment.machine()), Pacing()
-        self.setups = Setups(channel, self.inbox.peers, self._cores, data, options)
+        self.setups = Setups(channel, self.inbox.peers, self._cores, model, options, loaders)
         #: Lost during this step. One that answers and then stalls again must not hold it for ever.
         self._benched: set[int] = set()
-        self._warned_in = 0
+        self._warned_in = self._trials = 0
 
     @contextlib.contextmanager
     def assembled(self) -> Iterator[None]:
         self.inbox.assemble()
-        self.setups.greeted(self.plans.current, self._layout)
+        self.setups.greeted(self.plans.current)
         self.plans.hold_at_most(self.setups.share_that_fits())
         self._pacing.crowding = max(self._cores.crowding, 1)
         common = (self._channel, self.inbox, self.setups, self._pacing, self.work)
         if self.setups.balanced:
             links = Links(self._channel, self.inbox, self._pacing, self._options.route)
-            self._steps = BalancedSteps(links, uses_batch_statistics(self._layout.model), *common)
+            self._steps = BalancedSteps(
+                links, uses_batch_statistics(self.model.layout.model), *common
+            )
         else:
             self._steps = CodedSteps(*common)
         threads = torch.get_num_threads()
@@ -85,26 +93,33 @@ class Coordinator:
             torch.set_num_threads(threads)
             self.plans.close()
 
-    def backward(self, positions: np.ndarray | None) -> float:
-        """One step over these places in the data, or over all."""
-        started = time.monotonic()
+    def backward(
+        self, positions: np.ndarray | None, call: Call, upcoming: np.ndarray | None
+    ) -> dict[str, float]:
+        """One step over these places in the data, or over all. Returns the loss and the metrics."""
+        started, whole = time.monotonic(), positions is None
+        positions = np.arange(self.model.data.ring.size) if positions is None else positions
         self.step += 1
         self._benched.clear()
-        if self._layout.outdated():
-            self._follow_model()
-        while not self._attempt(round := self._begin(positions)):
-            pass
-        seconds, batch = time.monotonic() - started, len(round.positions)
-        if (counted := self._total.samples) != batch:
+        self.checks.before(positions, call)
+        while True:
+            self._revise(positions, call)
+            round = self._begin(positions, whole, call, upcoming)
+            if self._attempt(round) and self.checks.after(round, self._contributors()):
+                break
+        seconds, batch = time.monotonic() - started, len(positions)
+        if (counted := self.model.total.samples) != batch:
             raise TrainingError(
                 f"Step {self.step} summed {counted} samples of {batch}, so its gradient is not "
                 "used. Report this as a fault of bcgc-mpi."
             )
-        record = {"step": self.step, "loss": self._total.loss}
+        loss, metrics = self.model.total.loss, self.model.total.metrics
+        record: dict[str, Any] = {"step": self.step, "loss": loss}
+        record |= {"metrics": metrics} if metrics else {}
         if self._options.verify:
-            record["gradient_error"] = self._verify(round.positions)
+            record |= self.checks.verify(round, self._steps.passes(), self._contributors())
         started = time.monotonic()
-        self._total.apply()
+        self.model.total.apply()
         self._ended += 1
         self._pacing.step_took(max(round.decoded.values()))
         self.plans.step_ended(self.work.paces, batch)
@@ -115,7 +130,7 @@ class Coordinator:
             predicted = self.injection.predicted(round.plan, delays, cpu)
             record |= {} if predicted is None else {"predicted_seconds": predicted}
             self.observer.step(record, self._steps)
-        return self._total.loss
+        return {"loss": loss} | metrics
 
     def _attempt(self, round: Round) -> bool:
         steps = self._steps
@@ -126,7 +141,7 @@ class Coordinator:
                 if steps.advance():
                     self.inbox.liveness.suspect_the_busy()
                     return True
-                if self._hopeless(round):
+                if self.inbox.revisions or self._hopeless(round):
                     return False
                 self.observer.waiting()
                 steps.nap()
@@ -134,25 +149,28 @@ class Coordinator:
             round.weights.held = False
             steps.end()
 
-    def _begin(self, positions: np.ndarray | None) -> Round:
+    def _begin(
+        self, positions: np.ndarray, whole: bool, call: Call, upcoming: np.ndarray | None
+    ) -> Round:
         ranks = self._answering()
-        plan = self.plans.plan(len(ranks), self._layout.size)
-        if self.setups.update(plan, ranks, self._layout):
+        plan = self.plans.plan(len(ranks), self.model.layout.size)
+        if self.setups.update(plan, ranks):
             log.info("Step %d: the plan is %s.", self.step, plan)
             self.observer.planned(self.step, plan, ranks)
-        self._total.clear()
+        self.model.total.clear()
         self._channel.rounds += 1
         return Round(
             number=self._channel.rounds,
             step=self.step,
             plan=plan,
             ranks=ranks,
-            positions=np.arange(self._data.ring.size) if positions is None else positions,
-            whole=positions is None,
-            weights=self._pack_weights(),
-            modes=bytes(module.training for module in self._layout.modules),
+            positions=positions,
+            whole=whole,
+            weights=self.model.pack_weights()[0],
+            call=call,
+            upcoming=upcoming,
             delays=dict(zip(ranks, self.injection.delays(self.step, ranks).tolist(), strict=True)),
-            total=self._total,
+            total=self.model.total,
         )
 
     def _answering(self) -> tuple[int, ...]:
@@ -165,15 +183,6 @@ class Coordinator:
             self._channel.nap(LONGEST_NAP)
             self.observer.waiting()
 
-    def _pack_weights(self) -> Buffer:
-        buffer = self._weights.take(self._layout.state_bytes)
-        if buffer not in self._views:
-            self._views[buffer] = self._layout.views(buffer.raw)
-        with torch.no_grad():
-            for view, tensor in zip(self._views[buffer], self._layout.state(), strict=True):
-                view.copy_(tensor)
-        return buffer
-
     def _hopeless(self, round: Round) -> bool:
         """Whether to begin again: more workers are lost than the round can do without."""
         liveness = self.inbox.liveness
@@ -184,37 +193,42 @@ class Coordinator:
             round.abandoned |= not self._steps.survives(lost)
         if round.abandoned or round.someone_finished or round.elapsed < liveness.timeout:
             return round.abandoned
-        if self._warned_in != round.number:
+        heard = max(peer.heard for peer in self.inbox.peers.values())
+        if self._warned_in != round.number and time.monotonic() - heard > liveness.timeout / 2:
             self._warned_in = round.number
             log.warning("Step %d: no worker has finished in %.3g s.", self.step, round.elapsed)
         back = set(liveness.answering()) - set(round.ranks)
         self._benched -= back  # Workers that have returned may finish where these do not.
         return bool(back)
 
-    def _adopt(self, layout: Layout) -> None:
-        self._layout, self._total, self._weights = layout, Total(layout), Pool()
-        self._views: dict[Buffer, list[torch.Tensor]] = {}
+    def _revise(self, positions: np.ndarray, call: Call) -> None:
+        """Make room for what the workers' passes have written or returned unforeseen."""
+        reports, self.inbox.revisions = self.inbox.revisions, []
+        current = [news for version, news in reports if version == self.setups.version]
+        if written := [name for news in current for name in news["written"]]:
+            self.checks.revise(positions, call, written)
+        if current:  # A new layout also tells the later reports from these.
+            self.model.revise({}, [name for news in current for name in news["metrics"]])
+        if reports:
+            self.model.resend([name for _, news in reports for name in news["written"]])
 
-    def _follow_model(self) -> None:
-        """Parameters were frozen or unfrozen."""
-        if signature(self._objective.model) != self._signature:
-            raise InputError(
-                "The model's layers or types have changed since connect(). Leave the with block, "
-                "change the model on every rank, and connect again."
-            )
-        self._adopt(Layout(self._objective.model))
+    def _contributors(self) -> list[Peer]:
+        """Those with no pass under way, if there are any."""
+        peers = [self.inbox.peers[rank] for rank in self._steps.contributors()]
+        return [peer for peer in peers if not peer.owed] or [p for p in peers if not p.lost]
 
-    def _verify(self, positions: np.ndarray) -> float:
-        error = gradient_error(
-            self._total.gradient(),
-            self._objective,
-            self._layout,
-            self.setups.take,
-            positions,
-            self._steps.passes(),
-            (self._options.seed, self.step),
-        )
-        precision = max(torch.finfo(tensor.dtype).eps for tensor in self._layout.trained)
-        if error > max(1e-3, 4 * precision):
-            log.warning("Step %d: the gradient is %.2g from plain autograd's.", self.step, error)
-        return error
+    def ask_for_trial(self, peer: Peer, positions: np.ndarray, seed: int) -> int:
+        """Have a worker try a pass with the latest step's weights. Returns the trial's number."""
+        self._trials += 1
+        head = (Kind.TRIAL, self._channel.rounds, peer.version, self._trials)
+        self._channel.tell(peer.rank, *head, [seed], [positions.tobytes()])
+        peer.owed += 1
+        return self._trials
+
+    def await_trial(self, number: int, patience: float) -> np.ndarray | None:
+        deadline = time.monotonic() + patience
+        self.inbox.listen()
+        while number not in self.inbox.checked and time.monotonic() < deadline:
+            self._channel.nap(self._pacing.poll)
+            self.inbox.listen()
+        return self.inbox.checked.pop(number, None)

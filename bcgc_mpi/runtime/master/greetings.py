@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.gradients.contents import differences
 from bcgc_mpi.version import __version__
 
 
@@ -23,9 +24,12 @@ class Peer:
     #: How often in a row it was lost, and the silence that it is allowed for being so slow.
     strikes: int = 0
     patience: float = 0.0
-    #: What it has been sent: the versions of the setup and of the constants, and the data.
+    #: What it has been sent: the versions of the setup, of rank 0's changes and of the data set,
+    #: the layout, and its stretches of the data.
     version: int = 0
-    constants: int = 0
+    changes: int = 0
+    data_version: int = 0
+    layout: object = None
     spans: list[tuple[int, int]] = field(default_factory=list)
 
     def __str__(self) -> str:
@@ -47,10 +51,18 @@ def check_hello(peer: Peer, expected: dict[str, Any]) -> None:
         if theirs != ours:
             raise InputError(
                 f"{name} has another model: `{theirs}` where rank 0 has `{ours}`. "
-                "Build the same model on every rank, before connect()."
+                "Build the same model on every rank before connect(), and pass the same sync."
             )
     if hello["samples"] not in (None, samples):
         raise InputError(
             f"{name} has {hello['samples']} samples, and rank 0 has {samples}. Give every rank "
             "the whole data set, or pass dataset=None on the workers."
+        )
+    ours = expected["contents"]() if hello["contents"] else []
+    differing, compared = differences(ours, hello["contents"] or [])
+    if differing:
+        raise InputError(
+            f"{name} has other samples than rank 0: {differing} of the {compared} places compared "
+            "differ. Seed any random split, sort lists of files, and give every rank the same "
+            "copy of the data; or pass dataset=None on the workers."
         )

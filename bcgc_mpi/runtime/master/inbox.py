@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import log
 from bcgc_mpi.runtime.master.greetings import Peer, check_hello
@@ -18,6 +20,7 @@ from bcgc_mpi.runtime.transport.notes import Kind, Note
 
 # Ranks may take very different times to load their libraries and data.
 _FIRST_PATIENCE = 60.0
+_LETTERS = (Kind.HELLO, Kind.FAILED, Kind.REVISE, Kind.TRIED, Kind.BYE)
 
 
 class Inbox:
@@ -36,6 +39,9 @@ class Inbox:
         self.on_note: Callable[[Peer, Note], object] = lambda _, note: channel.payloads(note)
         #: Notes whose text is still on its way.
         self._letters, channel.later = channel.later, []
+        #: The figures of trial passes, by number; and what workers have found unforeseen.
+        self.checked: dict[int, np.ndarray] = {}
+        self.revisions: list[tuple[int, dict[str, list[str]]]] = []
         self._left: set[int] = set()
         self._reported = self._before = channel.rounds
 
@@ -57,7 +63,7 @@ class Inbox:
 
     def listen(self) -> None:
         for note in self._channel.notes():
-            if note.kind in (Kind.HELLO, Kind.FAILED, Kind.BYE):
+            if note.kind in _LETTERS:
                 self._letters.append((note, self._channel.payloads(note)))
                 self._open_letters()  # The worker's next notes may rest on it.
             elif note.kind == Kind.LEFT and note.version == self._channel.sessions:
@@ -89,7 +95,8 @@ class Inbox:
 
     def _open(self, note: Note, transfers: list[Transfer]) -> None:
         session = self._channel.sessions
-        text = b"".join(part.buffer.tobytes() for part in transfers).decode(errors="replace")
+        raw = b"".join(part.buffer.tobytes() for part in transfers)
+        text = raw.decode(errors="replace")
         if any(part.failed for part in transfers):
             return
         if note.kind == Kind.BYE or (note.kind == Kind.HELLO and note.version > session):
@@ -103,6 +110,10 @@ class Inbox:
             peer = Peer(note.source, json.loads(text))
             check_hello(peer, self._expected)
             self.peers[peer.rank] = peer
+        elif note.kind == Kind.TRIED and note.round > self._before:
+            self.checked[note.item] = np.frombuffer(raw)
+        elif note.kind == Kind.REVISE and note.round > self._before:
+            self.revisions.append((note.version, json.loads(text)))
         elif note.kind == Kind.FAILED and note.round > self._reported:
             self._reported = self._channel.rounds  # The others fail alike, and once is enough.
             if note.item:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bcgc_mpi.gradients.objective import Call
 from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime.master.greetings import Peer
@@ -35,7 +36,9 @@ class Round:
     positions: np.ndarray
     whole: bool
     weights: Buffer
-    modes: bytes
+    call: Call
+    #: The positions of the next step's batch, if they are known.
+    upcoming: np.ndarray | None
     #: What each rank is slowed down by on purpose.
     delays: dict[int, float]
     total: Total
@@ -92,6 +95,10 @@ class Steps(ABC):
         """The rows of each pass that the gradient is the sum of."""
 
     @abstractmethod
+    def contributors(self) -> list[int]:
+        """The ranks whose work is in the gradient."""
+
+    @abstractmethod
     def timeline(self) -> dict[str, Any]:
         """What each worker did in the round, as `timeline.jsonl` keeps it."""
 
@@ -106,11 +113,12 @@ class Steps(ABC):
             self._setups.send(peer)
         return not peer.owed and peer.version == self._setups.version
 
-    def _send_step(self, peer: Peer, delay: float, message: bytes, chunk: int = 0) -> None:
+    def _send_step(self, peer: Peer, delay: float, chunk: int = 0) -> None:
         """With a `chunk` size, the weights follow in a stream."""
         round, pacing = self.round, self._pacing
         pulse = pacing.relay_pulse if chunk else pacing.pulse(self._liveness.timeout)
         values = Step(round.step, delay, pacing.poll, pulse, pacing.quiet, chunk)
+        message = self._setups.batch_for(peer, None if round.whole else round.positions, round.call)
         payloads = [message] if chunk else [round.weights.raw, message]
         round.weights.transfers += self._tell(peer, Kind.STEP, values=values, payloads=payloads)
         round.sent[peer.rank] = round.elapsed

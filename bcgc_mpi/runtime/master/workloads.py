@@ -25,7 +25,7 @@ class Workloads:
 
     def add(self, rank: int, timing: Timing) -> None:
         self.counts[rank]["passes"] += int(timing.passes)
-        if not self._warming_up():
+        if not (self._warming_up() or timing.compiled):
             if not self.paces:
                 self._recent.clear()
             self.paces.append(timing.seconds / timing.samples)

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-import io
-import pickle
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
+import numpy as np
 
 from bcgc_mpi.gradients.data import Samples, Span
+from bcgc_mpi.gradients.layout import Spec
+from bcgc_mpi.gradients.objective import Call
 from bcgc_mpi.gradients.task import Task
 from bcgc_mpi.runtime.transport.notes import Note
 
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a worker needs besides each step's messages. Data and constants are sent once."""
+    """All that a worker needs besides each step's messages. Data is sent once."""
 
     task: Task
     workers: int
@@ -31,44 +31,34 @@ class Setup:
     core: int | None
     #: The master's niceness, if the two compete for cores.
     give_way_to: int | None
-    trainable: list[bool]
-    constants: list[torch.Tensor] | None
+    #: How many processes load samples.
+    loaders: int
+    #: None if the worker has it already.
+    layout: Spec | None
     #: The stretches of the ring to hold, and their samples that the worker lacks.
     spans: list[Span]
     fresh: Samples | None
+    #: The samples that it holds are out of date.
+    outdated: bool
 
     def without_cargo(self) -> Setup:
-        return dataclasses.replace(self, constants=None, fresh=None)
+        return dataclasses.replace(self, fresh=None)
 
 
-def packed(value: object) -> memoryview:
-    file = io.BytesIO()
-    _TensorPickler(file, protocol=5).dump(value)
-    return file.getbuffer()
+class Batch(NamedTuple):
+    """What comes with a STEP besides the weights."""
 
-
-class _TensorPickler(pickle.Pickler):
-    """torch would pickle a view with the whole of its storage, such as the entire data set."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, torch.Tensor) or value.is_sparse or not value.numel():
-            return NotImplemented
-        flat = value.detach().cpu().reshape(-1).contiguous()
-        if len(flat) == 1:  # A single element counts as contiguous with any stride.
-            flat = flat.as_strided((1,), (1,))
-        return _tensor, (
-            pickle.PickleBuffer(flat.view(torch.uint8).numpy().data),
-            flat.dtype,
-            value.shape,
-        )
-
-
-def _tensor(raw: bytearray, dtype: torch.dtype, shape: torch.Size) -> torch.Tensor:
-    return torch.frombuffer(raw, dtype=dtype).view(shape)
+    #: For a coded step over less than all the data.
+    positions: np.ndarray | None
+    #: A byte for each module: whether it is training.
+    modes: bytes
+    call: Call
+    #: What rank 0 has changed since the worker last heard.
+    changes: bytes
 
 
 class Step(NamedTuple):
-    """A STEP's values. Its payloads are the weights unless they are streamed, and the rest."""
+    """A STEP's values. Its payloads are the weights unless they are streamed, and a `Batch`."""
 
     number: float
     #: The injected factor: seconds per unit of work, or wall time over CPU time.
@@ -99,11 +89,13 @@ class Timing(NamedTuple):
     longest: float = 0
     #: From the step's arrival to this report.
     elapsed: float = 0
+    #: 1 if a pass has compiled code, so that its time says nothing about the worker.
+    compiled: float = 0
 
     @classmethod
     def of(cls, note: Note) -> Timing:
         return cls._make(note.values[: len(cls._fields)])
 
-    def with_pass(self, samples: int, seconds: float, cpu: float) -> Timing:
+    def with_pass(self, samples: int, seconds: float, cpu: float, compiled: bool) -> Timing:
         sums = (self.samples + samples, self.passes + 1, self.seconds + seconds, self.cpu + cpu)
-        return Timing(0, *sums, max(self.longest, seconds))
+        return Timing(0, *sums, max(self.longest, seconds), 0, self.compiled or compiled)

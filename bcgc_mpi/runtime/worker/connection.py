@@ -18,7 +18,7 @@ from bcgc_mpi.runtime.transport.messages import Step
 from bcgc_mpi.runtime.transport.notes import MASTER, MOST_PUSHED, Kind, Note
 from bcgc_mpi.runtime.worker.relay import Relay
 
-_DUTIES = (Kind.SETUP, Kind.STEP, Kind.PASS, Kind.RESET)
+_DUTIES = (Kind.SETUP, Kind.STEP, Kind.PASS, Kind.TRIAL, Kind.RESET)
 
 
 class Connection:
@@ -30,7 +30,7 @@ class Connection:
         #: The master has left the session, or is ending the job.
         self.stopped = self.closing = False
         #: The master waits for an answer, so the worker shows life now and then.
-        self.owing = False
+        self.owing = self._compiling = False
         self._step = Step(0, 0, pacing.LONGEST_NAP, 0.25, 0, 0)
         self._duties: collections.deque[tuple[Note, list[Transfer]]] = collections.deque()
         self._round = self._version = self._dropped = 0
@@ -117,8 +117,10 @@ class Connection:
             else:
                 self.relay.heard(note)
         self.relay.advance()
-        if self.relay.round and time.monotonic() - self._told > self._step.pulse:
-            self.tell(Kind.ALIVE)
+        if (
+            self.relay.round or self._compiling
+        ) and time.monotonic() - self._told > self._step.pulse:
+            self.tell(Kind.PULSE if self._compiling else Kind.ALIVE)
         self._job.check_master()
 
     def _receive(self, note: Note) -> list[Transfer]:
@@ -165,15 +167,19 @@ class Connection:
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
         """Messages move only inside MPI calls, so a second thread makes them in the meantime."""
-        if not (self._sending or self.relay.round):
-            yield
-            return
-        self._computing.set()
+        if self._sending or self.relay.round:
+            self._computing.set()
         try:
             yield
         finally:
             with self._turn:
                 self._computing.clear()
+                self._compiling = False
+
+    def compiling(self) -> None:
+        """The pass that is under way will take long, and is no reason to give the worker up."""
+        self._compiling = True
+        self._computing.set()
 
     def _listen_meanwhile(self) -> None:
         while not self.stopped:
@@ -182,5 +188,5 @@ class Connection:
                 with self._turn:
                     if self._computing.is_set():
                         self._read()
-                        if not (self._sending or self.relay.round):
+                        if not (self._sending or self.relay.round or self._compiling):
                             self._computing.clear()

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients import devices
+from bcgc_mpi.gradients.contents import contents
 from bcgc_mpi.gradients.data import HeldData, WholeData
 from bcgc_mpi.gradients.layout import signature
-from bcgc_mpi.gradients.passes import Objective, lone_samples_allowed
+from bcgc_mpi.gradients.objective import Objective, lone_samples_allowed, without_gradient_hooks
 from bcgc_mpi.gradients.randomness import borrowed
 from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.job import Job
@@ -21,19 +24,21 @@ from bcgc_mpi.runtime.worker.loop import Worker
 from bcgc_mpi.version import __version__
 
 
-def serve(job: Job, objective: Objective, dataset: Any) -> None:
+def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
     """Work for the master until it leaves the session."""
     channel, master, threads = job.channel, Connection(job), torch.get_num_threads()
     hello = {"version": __version__, **environment.machine()}
     try:
+        objective = build()
         data = HeldData() if dataset is None else WholeData(dataset)
         hello |= {
-            "model": signature(objective.model),
+            "model": signature(objective.whole),
+            "contents": contents(data) if isinstance(data, WholeData) else None,
             "samples": None if dataset is None else len(dataset),
             "threads": threads,
             "threaded": channel.world.threads_allowed,
             "accelerators": devices.accelerators(),
-            "device": str(next(objective.model.parameters(), torch.empty(0)).device),
+            "device": str(objective.device),
             "kernels": devices.hardware(torch.device("cpu")),
         }
     except InputError as error:  # The master says it, once.
@@ -50,15 +55,18 @@ def serve(job: Job, objective: Objective, dataset: Any) -> None:
             with (
                 environment.scheduling_restored(),
                 borrowed(),
-                lone_samples_allowed(objective.model),
+                lone_samples_allowed(objective.whole),
+                without_gradient_hooks(objective.whole),
+                contextlib.closing(Worker(master, objective, data)) as worker,
             ):
-                Worker(master, objective, data).serve()
+                worker.serve()
     finally:
         job.serving = False
         torch.set_num_threads(threads)
     if master.closing:
         raise SystemExit(0)
     channel.tell(MASTER, Kind.LEFT, version=channel.sessions)
-    if channel.pending:  # A late step may still be written into the parameters' buffer.
-        for parameter in objective.model.parameters():
+    # A late step may still be written into the parameters' buffer.
+    if channel.pending and "error" not in hello:
+        for parameter in objective.whole.parameters():
             parameter.data = parameter.data.clone()

@@ -1,0 +1,51 @@
+"""Keeps `torch.compile` from compiling a model anew for each size of pass."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+# A pass of an odd size may compile once there have been so many, and then only so often. The
+# first of those gives code for any size, unless the user has asked for static shapes.
+_FREQUENT, _MOST_COMPILES = 32, 2
+
+
+def _dynamo() -> Any:
+    """Nothing is compiled unless it is loaded, and loading it takes seconds."""
+    return sys.modules.get("torch._dynamo")
+
+
+def stance(name: str) -> contextlib.AbstractContextManager[Any]:
+    return torch.compiler.set_stance(name) if _dynamo() else contextlib.nullcontext()
+
+
+class Compiles:
+    def __init__(self, on_start: Callable[[], None]) -> None:
+        self._on_start, self._handler = on_start, None
+        #: The latest pass has compiled, so its time says nothing about the worker.
+        self.happened = False
+        self._odd_passes = self._odd_compiles = 0
+
+    def _started(self, *_: Any) -> None:
+        self.happened = True
+        self._on_start()
+
+    @contextlib.contextmanager
+    def during_pass(self, usual_size: bool) -> Iterator[None]:
+        if self._handler is None and _dynamo():
+            self._handler = _dynamo().callback_handler
+            _dynamo().on_compile_start(self._started)
+        self.happened = False
+        self._odd_passes += not usual_size
+        worthwhile = self._odd_passes > _FREQUENT and self._odd_compiles < _MOST_COMPILES
+        with contextlib.nullcontext() if usual_size or worthwhile else stance("eager_on_recompile"):
+            yield
+        self._odd_compiles += self.happened and not usual_size
+
+    def close(self) -> None:
+        if self._handler is not None and self._started in self._handler.start_callbacks:
+            self._handler.remove_start_callback(self._started)

@@ -1,0 +1,37 @@
+"""Pickles for the ranks of one job, in which a tensor takes no more than its own bytes."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from typing import Any
+
+import torch
+
+
+def packed(value: object) -> memoryview:
+    file = io.BytesIO()
+    TensorPickler(file, protocol=5).dump(value)
+    return file.getbuffer()
+
+
+class TensorPickler(pickle.Pickler):
+    """torch would pickle a view with the whole of its storage, such as the entire data set."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, torch.Tensor) or value.layout != torch.strided:
+            return NotImplemented
+        if value.is_quantized or not value.numel():
+            return NotImplemented
+        flat = value.detach().cpu().resolve_conj().reshape(-1).contiguous()
+        if len(flat) == 1:  # A single element counts as contiguous with any stride.
+            flat = flat.as_strided((1,), (1,))
+        return _tensor, (
+            pickle.PickleBuffer(flat.view(torch.uint8).numpy().data),
+            flat.dtype,
+            value.shape,
+        )
+
+
+def _tensor(raw: bytearray, dtype: torch.dtype, shape: torch.Size) -> torch.Tensor:
+    return torch.frombuffer(raw, dtype=dtype).view(shape)

@@ -1,0 +1,77 @@
+"""Rank 0's model as the workers are to see it: its layout, its weights, and what else changed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+
+import torch
+
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.gradients.data import WholeData
+from bcgc_mpi.gradients.layout import Layout, buffer_places, signature
+from bcgc_mpi.gradients.mirroring import DATA, Original
+from bcgc_mpi.gradients.objective import Objective
+from bcgc_mpi.gradients.total import Total
+from bcgc_mpi.runtime.transport.buffers import Buffer, Pool
+
+_MOST_METRICS = 1000
+
+
+class SharedModel:
+    def __init__(self, objective: Objective, data: WholeData) -> None:
+        self.objective, self.data = objective, data
+        self.signature = signature(objective.whole)
+        self.mirror = Original(objective, data.dataset)
+        self._adopt(Layout(objective.whole))
+        self.mirror.begin()
+
+    def follow(self, thorough: bool = False) -> None:
+        """Find what the user's code has changed since the last step."""
+        changed = self.mirror.scan(thorough)
+        if any(path[0] == DATA for path in changed):
+            self.data.refresh()
+        rebuilt = (path[-2] for path, in_place in changed.items() if not in_place)
+        if self.layout.outdated() or not {"_modules", "_parameters"}.isdisjoint(rebuilt):
+            if signature(self.objective.whole) != self.signature:
+                raise InputError(
+                    "The model's layers or types have changed since connect(). Leave the with "
+                    "block, change the model on every rank, and connect again."
+                )
+            self.revise({}, ())
+
+    def revise(self, written: Mapping[str, str], metrics: Iterable[str]) -> None:
+        """Make room for more buffers that a pass writes, each with its rule, and more metrics."""
+        names = tuple(dict.fromkeys([*self.layout.metrics, *metrics]))
+        if len(names) > _MOST_METRICS:
+            raise InputError(
+                f"loss_fn has returned over {_MOST_METRICS} metrics, such as {names[-1]!r}. Use "
+                "the same names in every step."
+            )
+        before = self.layout.written
+        self._adopt(Layout(self.objective.whole, before | dict(written), names))
+        self.resend([name for name in written if name not in before])
+        self.mirror.scan()
+
+    def resend(self, buffers: Collection[str]) -> None:
+        """A worker's copy of these may no longer be rank 0's."""
+        places = buffer_places(self.objective.whole)
+        shared = (name for name in buffers if self.layout.written.get(name) != "local")
+        self.mirror.resend([places[name] for name in shared if name in places])
+
+    def _adopt(self, layout: Layout) -> None:
+        self.layout, self.total, self._weights = layout, Total(layout), Pool()
+        self._views: dict[Buffer, list[torch.Tensor]] = {}
+        self.mirror.carry(layout.state())
+
+    def pack_weights(self) -> tuple[Buffer, list[torch.Tensor]]:
+        """A held buffer with the layout's state, and the tensors in it."""
+        buffer = self._weights.take(self.layout.state_bytes)
+        if buffer not in self._views:
+            self._views[buffer] = self.layout.views(buffer.raw)
+        with torch.no_grad():
+            for view, tensor in zip(self._views[buffer], self.layout.state(), strict=True):
+                view.copy_(tensor)
+        return buffer, self._views[buffer]
+
+    def views_of(self, buffer: Buffer) -> list[torch.Tensor]:
+        return self._views[buffer]
