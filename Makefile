@@ -19,6 +19,7 @@ install: $(VENV)/.installed
 
 test:
 	$(MAKE) -j 2 lint .venv-openmpi/.installed
+	.venv/bin/python -m compileall -q bcgc_mpi tests/ranks
 	.venv/bin/pytest -m "not alone" -n 2 --dist loadfile --no-loadscope-reorder
 	.venv/bin/pytest -m alone
 

@@ -1,6 +1,7 @@
 """Real freezes, by SIGSTOP, so all ranks must be on one machine.
 
 bcgc run -n 21 benchmarks/faults.py lose-one
+bcgc run -n 9 benchmarks/faults.py balanced
 bcgc run -n 4 benchmarks/faults.py soak
 """
 
@@ -11,6 +12,7 @@ import logging
 import os
 import random
 import signal
+import statistics
 import threading
 import time
 from pathlib import Path
@@ -67,6 +69,37 @@ def lose_one(args: argparse.Namespace, pids: list[int]) -> Rows:
             "the pause, seconds": times[1][2],
         }
     ]
+
+
+def balanced(args: argparse.Namespace, pids: list[int]) -> Rows:
+    """Every fourth step freezes a worker at a random moment, until that step has ended."""
+
+    def sleeping(model: nn.Module, batch: Any) -> torch.Tensor:
+        time.sleep(0.3 * (len(batch[0]) + 8) / 104)
+        return loss_fn(model, batch)
+
+    rng, rows = random.Random(args.seed), []
+    for route, hidden in (("direct", 64), ("relay", 2000)):
+        model, data = setting(hidden)
+        meet()
+        with bcgc_mpi.connect(model, sleeping, data, route=route) as master:
+            seconds = []
+            for step in range(args.steps + 4 if master else 0):
+                pid, started = rng.choice(pids[1:]), time.perf_counter()
+                timer = threading.Timer(rng.uniform(0, 0.3), os.kill, (pid, signal.SIGSTOP))
+                if step and step % 4 == 0:
+                    timer.start()
+                master.backward(range(96 * (len(pids) - 1)))
+                seconds.append(time.perf_counter() - started)
+                if timer.ident:
+                    timer.join()
+                    os.kill(pid, signal.SIGCONT)
+        if seconds:
+            usual, struck = statistics.median(seconds[7::4]), seconds[4::4]
+            delays = {"median": statistics.median(struck), "worst": max(struck)}
+            row = {"route": route, "usual step, s": usual, "freezes": len(struck)}
+            rows.append(row | {f"{name} delay, s": own - usual for name, own in delays.items()})
+    return rows
 
 
 def freeze_at_random(pids: list[int], done: threading.Event, count: list[int], seed: int) -> None:
@@ -137,15 +170,16 @@ def soak(args: argparse.Namespace, pids: list[int]) -> Rows:
 
 
 def main() -> None:
+    cases = {"lose-one": lose_one, "balanced": balanced, "soak": soak}
     flags = parser(__doc__, "faults")
-    flags.add_argument("case", choices=["lose-one", "soak"])
+    flags.add_argument("case", choices=cases)
     flags.add_argument("--steps", type=int, help="default: 80, and 5000 for the soak")
     args = flags.parse_args()
     args.steps = args.steps or (5000 if args.case == "soak" else 80)
     ranks = world().allgather((os.uname().nodename, os.getpid()))
     if len({host for host, _ in ranks}) > 1:
         raise bcgc_mpi.InputError("This benchmark signals its ranks. Run it on one machine.")
-    if rows := (soak if args.case == "soak" else lose_one)(args, [pid for _, pid in ranks]):
+    if rows := cases[args.case](args, [pid for _, pid in ranks]):
         report(new_folder(args), rows)
 
 

@@ -1,9 +1,9 @@
-"""Simulated: where the master's single link becomes the limit. Nothing is timed.
+"""Simulated: where the links become the limit. Nothing is timed.
 
     python benchmarks/link_limit.py
 
-The median worker takes 0.25 s for its 128 samples. DDP is modelled as the slowest worker plus a
-ring all-reduce (2·(N−1)/N model sizes and 2·log₂N latencies) that overlaps nothing.
+The median worker takes 0.25 s for its 128 samples. DDP is modelled as the slowest worker plus an
+all-reduce (2·(N−1)/N model sizes and 2·log₂N latencies). Neither side overlaps anything.
 """
 
 from __future__ import annotations
@@ -13,10 +13,10 @@ import math
 from common import new_folder, parser, report
 
 from bcgc_mpi.planning import Costs, make_plan
+from bcgc_mpi.planning.balanced import ddp_time, transfer_time
 
 UNIT = 0.25 / (100 + 1000 * math.log(2))
 STRAGGLERS = f"shifted-exp:mu={1e-3 / UNIT},t0={100 * UNIT}"
-AUTO = {"scheme": "auto", "split": "samples", "code": "repetition"}
 LATENCY, OVERHEAD = 50e-6, 0.05
 
 
@@ -27,17 +27,14 @@ def main() -> None:
     bandwidth, rows = args.gigabits * 1e9 / 8, []
     for workers in (20, 100, 1000):
         slowest = make_plan(workers, 1, scheme="uncoded", stragglers=STRAGGLERS).expected_runtime
-        costs = Costs(
-            pass_overhead=OVERHEAD, latency=LATENCY, bandwidth=bandwidth, batch_size=128 * workers
-        )
+        costs = Costs(pass_overhead=OVERHEAD, latency=LATENCY, bandwidth=bandwidth)
         row: dict[str, object] = {"N": workers}
-        for parameters in (10**4, 10**5, 10**6, 10**7, 10**8):
-            plan = make_plan(workers, parameters, stragglers=STRAGGLERS, costs=costs, **AUTO)
-            ring = 8 * parameters * (1 - 1 / workers) / bandwidth + 2 * math.log2(workers) * LATENCY
-            speed_up = (slowest * (1 + OVERHEAD) + ring) / plan.expected_runtime
-            row[f"L={parameters:.0e}"] = f"{speed_up:.2f}× ({len(plan.blocks)})"
+        for parameters in (10**power for power in range(5, 10)):
+            plan = make_plan(workers, parameters, scheme="auto", stragglers=STRAGGLERS, costs=costs)
+            speed_up = ddp_time(plan, slowest, costs) / plan.expected_runtime
+            row[f"L={parameters:.0e}"] = f"{speed_up:.2f} {transfer_time(plan, costs, 'auto')[1]}"
         rows.append(row)
-    print("auto's speed-up over DDP, and its number of blocks")
+    print("auto's speed-up over DDP, and its route")
     report(new_folder(args), rows)
 
 

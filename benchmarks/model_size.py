@@ -28,7 +28,7 @@ from bcgc_mpi.options import PAPER_STRAGGLERS
 WIDTH, PER_WORKER, WARM_UP = 100, 32, 12
 REPETITION = {"scheme": "mean-times", "stragglers": PAPER_STRAGGLERS, "split": "samples"}
 PLANS: dict[str, dict[str, Any]] = {
-    "uncoded": {"scheme": "uncoded"},
+    "uncoded": {"scheme": "uncoded", "route": "direct"},
     "auto": {},
     "repetition": REPETITION | {"code": "repetition"},
 }
@@ -79,7 +79,7 @@ def main() -> None:
     train_bcgc(warm, WARM_UP)  # Loads the libraries, which are no part of a model's cost.
     for size in map(int, args.sizes):
         work = Workload(functools.partial(build, size), loss_fn, data, batch, lr=1e-3)
-        steps = WARM_UP + int(np.clip(3e8 / size, 50, 400))  # Time for auto to try a plan.
+        steps = WARM_UP + int(np.clip(1e8 / size, 20, 200))
         base = peak_growth(functools.partial(plain, work))[1]
         seconds, peaks = {name: [] for name in PLANS}, {name: [] for name in PLANS}
         for _ in range(args.repeats):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import datetime
 import inspect
+import itertools
 import os
 import socket
 import time
@@ -22,7 +23,7 @@ import torch
 from torch import distributed, nn
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import bcgc_mpi
 from bcgc_mpi.gradients.ring import Epochs, Ring
@@ -42,12 +43,14 @@ _OWN_BUFFERS = {"forward_sync_buffers" if _NEW_NAME else "broadcast_buffers": Fa
 class Workload:
     build: Callable[[], nn.Module]
     loss_fn: Callable[[nn.Module, Any], torch.Tensor]
-    data: TensorDataset
+    data: Any
     batch: int
     seed: int = 0
     lr: float = 0.05
     #: Called with the model and the step, from 0, wherever the optimizer runs.
     before: Callable[[nn.Module, int], None] = lambda model, step: None
+    #: Processes that load each worker's samples.
+    loaders: int = 0
 
     def start(self) -> tuple[nn.Module, torch.optim.Optimizer]:
         torch.manual_seed(self.seed)
@@ -109,9 +112,11 @@ def fashion_mnist(folder: Path) -> TensorDataset:
 
 def train_bcgc(work: Workload, steps: int, **options: Any) -> Curve:
     (model, optimizer), curve = work.start(), Curve()
+    options |= {"seed": work.seed, "num_workers": work.loaders}
     meet()
-    with bcgc_mpi.connect(model, work.loss_fn, work.data, seed=work.seed, **options) as master:
-        for step, indices in enumerate(work.batches(steps) if master else ()):
+    with bcgc_mpi.connect(model, work.loss_fn, work.data, **options) as master:
+        epochs = (master.batches(work.batch, drop_last=True) for _ in range(steps * bool(master)))
+        for step, indices in zip(range(steps), itertools.chain.from_iterable(epochs), strict=False):
             started = time.perf_counter()
             work.before(model, step)
             optimizer.zero_grad()
@@ -178,14 +183,16 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
         batches = [
             torch.tensor(batch).chunk(comm.size - 1)[comm.rank - 1] for batch in work.batches(steps)
         ]
+        loaded = ([field.index_select(0, rows) for field in work.data.tensors] for rows in batches)
+        if work.loaders:
+            sampler = [rows.tolist() for rows in batches]
+            loaded = iter(DataLoader(work.data, batch_sampler=sampler, num_workers=work.loaders))
         distributed.barrier()
-        for step, indices in enumerate(batches):
+        for step in range(steps):
             work.before(model, step)
             optimizer.zero_grad()
             started, cpu = time.perf_counter(), time.thread_time()
-            loss = work.loss_fn(
-                ddp, [field.index_select(0, indices) for field in work.data.tensors]
-            )
+            loss = work.loss_fn(ddp, next(loaded))
             loss.backward()
             optimizer.step()
             curve.seconds.append(time.perf_counter() - started)

@@ -90,8 +90,10 @@ class SleepingLoss:
         self._worked[step, began] += seconds
         if weather.stalls is not None and 0 <= weather.stalls[int(step), worker] - before < seconds:
             seconds += _STALL
+        # Between the forward and the backward pass, so that neither side can hide messages in it.
+        outputs = model(batch[0])
         time.sleep(seconds)
-        return nn.functional.cross_entropy(model(batch[0]), batch[1])
+        return nn.functional.cross_entropy(outputs, batch[1])
 
 
 def clocked(model: nn.Module) -> nn.Module:

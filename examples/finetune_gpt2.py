@@ -22,18 +22,18 @@ deeds = ["is late.", "sends its first block.", "drops a step that the master has
 texts = [" ".join(pair) for pair in itertools.product(subjects, deeds)]
 
 
-def collate_fn(batch: list[str]) -> dict[str, torch.Tensor]:
-    return dict(tokenizer(batch, padding=True, return_tensors="pt"))
+def collate_fn(texts: list[str]) -> dict[str, torch.Tensor]:
+    batch = dict(tokenizer(texts, padding=True, return_tensors="pt"))
+    return batch | {"labels": batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)}
 
 
 def loss_fn(model: nn.Module, batch: dict[str, torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
-    """The sum and the count: texts differ in length, so a mean of means would be wrong."""
-    logits, real = model(**batch).logits[:, :-1], batch["attention_mask"][:, 1:].bool()
-    targets = batch["input_ids"][:, 1:]
-    return nn.functional.cross_entropy(logits[real], targets[real], reduction="sum"), real.sum()
+    """`.loss` is a mean over tokens, and texts differ in length. So give its sum and its count."""
+    count = (batch["labels"][:, 1:] != -100).sum()
+    return model(**batch).loss * count, count
 
 
-with bcgc_mpi.connect(model, loss_fn, texts, collate_fn=collate_fn, min_redundancy=1) as master:
+with bcgc_mpi.connect(model, loss_fn, texts, collate_fn=collate_fn) as master:
     if master is not None:
         alone = copy.deepcopy(model)
         optimizer = torch.optim.AdamW([*model.parameters(), *alone.parameters()], lr=1e-4)
@@ -41,7 +41,7 @@ with bcgc_mpi.connect(model, loss_fn, texts, collate_fn=collate_fn, min_redundan
             for indices in master.batches(6):
                 optimizer.zero_grad()
                 loss = master.backward(indices)
-                plain = torch.div(*loss_fn(alone, collate_fn([texts[index] for index in indices])))
+                plain = alone(**collate_fn([texts[index] for index in indices])).loss
                 plain.backward()
                 optimizer.step()
                 print(f"step {master.step}: loss {loss:.5f}, in one process {plain.item():.5f}")

@@ -74,6 +74,8 @@ class Scheduler:
         # Who has this step's weights, who is expected to get them, and how long that last took.
         self._joined, self._coming = np.zeros(workers, bool), np.zeros(workers, bool)
         self._joining = np.zeros(workers)
+        # How long a step's first pass last waited for the rest of the weights, and is yet to.
+        self._stalled, self._stall = np.zeros(workers), np.zeros(workers)
 
     @property
     def done(self) -> bool:
@@ -85,6 +87,12 @@ class Scheduler:
         soonest = min(self.speeds.of_guesses.soonest, self.speeds.within_step.soonest or 1)
         ends = (self._since + self._predicted * soonest)[self._joined & (self._depth > 0)]
         return min(ends.tolist(), default=math.inf) if soonest else 0.0
+
+    def forecast(self) -> list[Stretch] | None:
+        """The stretches that will cover the batch, if speeds are steady and all is handed out."""
+        if not self.done and (self._any_open() or self.speeds.of_guesses.risk > _STEADY):
+            return None
+        return [one for one in self.stretches if one.counted or one.awaited]
 
     def busy(self, worker: int) -> bool:
         return bool(self._queues[worker])
@@ -107,14 +115,21 @@ class Scheduler:
         """The worker has this step's weights, or would get them with its first stretch."""
         if not self._joined[worker] and not any(one.worker == worker for one in self.stretches):
             self._joining[worker] = now - self._began
+            self._stall[worker], self._stalled[worker] = self._stalled[worker], 0.0
         self._joined[worker], self.review_at = True, now
 
-    def finish(self, worker: int, seconds: float, now: float, warm: bool = True) -> Stretch:
-        """Its oldest pass took `seconds`. The stretch is counted unless one of its rows is."""
+    def finish(
+        self, worker: int, seconds: float, now: float, warm: bool = True, stalled: float = 0.0
+    ) -> Stretch:
+        """Its oldest pass took `seconds`, besides those that it `stalled` for lack of weights.
+
+        The stretch is counted unless one of its rows is.
+        """
+        self._stalled[worker] += stalled
         stretch = self._queues[worker][0]
         current = stretch.step == self._step
         if self.speeds.add(worker, len(stretch), seconds, current, warm):
-            waited = now - stretch.begun
+            waited = now - stretch.begun - stalled
             self.speeds.judge(self._guessed[worker], self._predicted[worker], waited, seconds)
         rows = self._counted[stretch.start : stretch.stop]
         if current and self._joined[worker] and not rows.any():
@@ -213,14 +228,14 @@ class Scheduler:
         factor = np.where(
             self._guessed, speeds.of_guesses.expected(so_far), speeds.within_step.expected(so_far)
         )
-        ends = np.where(busy, self._since + self._predicted * factor, now)
+        ends = np.where(busy, self._since + self._predicted * factor, now + self._stall)
         pace = speeds.pace * np.where(busy & self._joined, factor, 1)
         free = ends.copy()
         for worker in np.flatnonzero(self._depth > 1).tolist():
             free[worker] += self._seconds(self._queues[worker][1])
         due = self._began + self._joining
         joining = np.where(self._coming, np.maximum(due, 3 * now - 2 * due), np.inf)
-        free = np.where(self._joined, free, np.maximum(free, joining))
+        free = np.where(self._joined, free, np.maximum(free, joining + self._stalled))
         return Outlook(free, pace, speeds.overhead + speeds.lag / pace, self._largest), ends
 
     def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
@@ -276,7 +291,8 @@ class Scheduler:
 
     def _start(self, worker: int, now: float) -> None:
         stretch = self._queues[worker][0]
-        stretch.begun = self._since[worker] = max(now, stretch.begun)
+        stretch.begun = max(now, stretch.begun)
+        self._since[worker], self._stall[worker] = stretch.begun + self._stall[worker], 0.0
         self._predicted[worker] = self._seconds(stretch)
         self._guessed[worker] = not self.speeds.measured[worker]
 

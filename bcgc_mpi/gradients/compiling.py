@@ -28,10 +28,12 @@ class Compiles:
         self._on_start, self._handler = on_start, None
         #: The latest pass has compiled, so its time says nothing about the worker.
         self.happened = False
+        #: Any pass has.
+        self.ever = False
         self._odd_passes = self._odd_compiles = 0
 
     def _started(self, *_: Any) -> None:
-        self.happened = True
+        self.happened = self.ever = True
         self._on_start()
 
     @contextlib.contextmanager

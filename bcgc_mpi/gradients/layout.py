@@ -126,6 +126,8 @@ class Layout:
         lengths = (_aligned(tensor.nbytes) for tensor in self.state())
         self._starts = [0, *itertools.accumulate(lengths)]
         self.state_bytes = self._starts[-1]
+        #: In a buffer of the state: where the statistics end, and where each trained tensor does.
+        self.statistics_end, *self.trained_ends = self._starts[len(self._places) :]
 
     @property
     def spec(self) -> Spec:
@@ -142,8 +144,8 @@ class Layout:
         return [buffers[key] for buffers, key in self._places]
 
     def state(self) -> list[torch.Tensor]:
-        """What travels with every step."""
-        return self.trained + self.statistics()
+        """What travels with every step, in about the order in which a pass needs it."""
+        return self.statistics() + self.trained
 
     def views(self, raw: np.ndarray) -> list[torch.Tensor]:
         """The tensors of `state` inside a buffer of `state_bytes`."""

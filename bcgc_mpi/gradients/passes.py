@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from bcgc_mpi.gradients import devices
 from bcgc_mpi.gradients.data import Samples
 from bcgc_mpi.gradients.layout import Layout, Spec, buffer_places
 from bcgc_mpi.gradients.objective import Call, Loss, Objective
+from bcgc_mpi.gradients.overlap import Arriving, Finished
 from bcgc_mpi.gradients.sums import Outcome
 from bcgc_mpi.gradients.watching import content
 
@@ -50,11 +52,11 @@ class Replica:
         self.device = self.layout.trained[0].device
         self.host_bytes = allocate if self.device.type == "cpu" else devices.pinned
         self.raw = self.host_bytes(self.layout.state_bytes)
-        views, count = self.layout.views(self.raw), len(self.layout.trained)
-        self._statistics = views[count:]
+        views, count = self.layout.views(self.raw), len(self.layout.rules)
+        self._statistics = views[:count]
         self._starts: list[torch.Tensor] = []
         self._copied: list[tuple[torch.Tensor, torch.Tensor]] = []
-        for parameter, view in zip(self.layout.trained, views, strict=False):
+        for parameter, view in zip(self.layout.trained, views[count:], strict=True):
             if parameter.is_cpu:  # It then arrives where it is used.
                 parameter.data = view.copy_(parameter.data)
             else:
@@ -87,17 +89,28 @@ class Replica:
                 buffer.data.copy_(start)
 
     def run(
-        self, samples: Samples, call: Call, first: bool, needed: Collection[int] | None = None
+        self,
+        samples: Samples,
+        call: Call,
+        first: bool,
+        needed: Collection[int] | None = None,
+        arriving: Arriving | None = None,
+        finished: Finished | None = None,
     ) -> Outcome:
         """One pass, for the trained tensors that are `needed`. It ends when the device has.
 
         It is the `first` if it has the batch's first row.
         """
+        trained = self.layout.trained
         self.reset()
-        with torch.enable_grad():
+        with torch.enable_grad(), arriving or contextlib.nullcontext():
             loss = self._objective.forward(samples, samples.size, self.device, call)
-        numbers = range(len(self.layout.trained)) if needed is None else needed
-        gradients = self._backward(loss.tensor, numbers)
+        if arriving and not loss.tensor.isfinite():
+            raise FloatingPointError("The pass may have read weights that had not arrived.")
+        with finished.collected(trained, loss.factor) if finished else contextlib.nullcontext():
+            gradients = self._backward(
+                loss.tensor, range(len(trained)) if needed is None else needed
+            )
         devices.synchronize(self.device)
         self._check_foreseen(loss)
         return Outcome(gradients, loss.factor, self._counted(loss, samples.size, first))

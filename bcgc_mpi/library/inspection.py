@@ -23,6 +23,8 @@ from bcgc_mpi.runtime.master.model import SharedModel
 _LEAST_SAMPLES, _MOST_SAMPLES = 4, 32
 # Unequal, since the mean of equal parts' means can be right by chance.
 _CUTS = (0, 0.2, 0.5, 1)
+# An effect must come out the same so often, since a loss may be random.
+_REPEATS = 6
 # Rank 0 may pass over a whole batch so often, and then once in so many steps.
 _FIRST_SETTLINGS, _SETTLING_INTERVAL = 3, 50
 _HOW_KEPT = {
@@ -49,9 +51,11 @@ class Inspection:
         """`reported` are buffers that a worker's pass has written unforeseen."""
         count = min(len(positions), max(min(share, _MOST_SAMPLES), _LEAST_SAMPLES))
         runs: list[Run] = []
+        effect = 0.0
         with rehearsing(self._model, call) as rehearsal:
             try:
-                runs = self._runs(rehearsal, self._take(positions[:count]))
+                runs = self._runs(rehearsal, samples := self._take(positions[:count]))
+                effect = self._effect_of_cutting(rehearsal, samples, runs)
             except InputError:
                 raise
             except Exception:  # The workers report it, if it is more than a limit of rank 0's.
@@ -65,14 +69,19 @@ class Inspection:
             whole, again, *pieces = runs
             self._check_foreign(whole.trial, again.trial)
             self._check_pair(whole.trial, again.trial, pieces)
-            self._check_cut(whole.trial, again.trial, pieces)
+            if effect:
+                self._warn_of_cutting(effect, count, len(pieces))
 
     def _runs(self, rehearsal: Rehearsal, samples: Samples) -> list[Run]:
         """The samples, the same again from the state that this leaves, and then each part."""
         runs = [Run(rehearsal.trial(samples, s), samples.size, rehearsal.written()) for s in (0, 1)]
+        return runs + self._pieces(rehearsal, samples)
+
+    def _pieces(self, rehearsal: Rehearsal, samples: Samples, seed: int = 0) -> list[Run]:
+        runs = []
         for start, stop in itertools.pairwise(np.unique(marks(_CUTS, samples.size)).tolist()):
             rehearsal.undo()
-            trial = rehearsal.trial(samples.take(np.arange(start, stop)))
+            trial = rehearsal.trial(samples.take(np.arange(start, stop)), seed)
             runs.append(Run(trial, stop - start, rehearsal.written()))
         return runs
 
@@ -179,27 +188,41 @@ class Inspection:
                 'mean. Use reduction="sum", or return the mean alone.'
             )
 
-    def _check_cut(self, whole: Trial, again: Trial, pieces: Sequence[Run]) -> None:
-        def gradient(figures: np.ndarray) -> np.ndarray:
+    @np.errstate(all="ignore")
+    def _effect_of_cutting(self, rehearsal: Rehearsal, samples: Samples, runs: list[Run]) -> float:
+        """How far the parts' gradient is from the whole's, beyond rounding and chance."""
+
+        def gradient(runs: Sequence[Run]) -> np.ndarray:
+            figures = np.sum([run.trial.figures for run in runs], axis=0)
             _, count, _, coordinates = parts(figures, self._model.layout)
             return coordinates / count
 
-        with np.errstate(all="ignore"):
-            plain = gradient(whole.figures)
-            cut, repeated = (
-                np.linalg.norm(gradient(figures) - plain) / np.linalg.norm(plain)
-                for figures in (np.sum([run.trial.figures for run in pieces], 0), again.figures)
-            )
+        def gap(one: np.ndarray, other: np.ndarray) -> float:
+            return float(np.linalg.norm(one - other) / np.linalg.norm(plain))
+
+        whole, plain, cut = runs[0].trial, gradient(runs[:1]), gradient(runs[2:])
         vanishing = abs(whole.figures[0]) < 1e-3 * whole.figures[1]  # Rounding then prevails.
-        if cut > max(5 * repeated, 0.1 if whole.coarse else 1e-3) and not vanishing:
-            self._notices.warn(
-                f"The loss depends on how the batch is cut: over {sum(run.size for run in pieces)} "
-                f"samples in {len(pieces)} parts, its gradient is {cut:.1%} from that of one pass. "
-                "If it is a sum, or a mean over tokens or weighted samples, return (sum, count). A "
-                "loss that compares samples, such as a contrastive one, sees only those of its "
-                "own pass: fix their number with scheme='uncoded'.",
-                about="cut",
-            )
+        if vanishing or self._notices.gave("cut"):
+            return 0.0
+        chance = 0.0
+        for seed in range(1, _REPEATS):
+            if not gap(cut, plain) > max(5 * chance, 0.1 if whole.coarse else 1e-3):
+                return 0.0
+            rehearsal.undo()
+            again = gradient([Run(rehearsal.trial(samples, seed), samples.size, {})])
+            cut_again = gradient(self._pieces(rehearsal, samples, seed))
+            chance = max(chance, gap(again, plain), gap(cut_again, cut))
+        return gap(cut, plain)
+
+    def _warn_of_cutting(self, effect: float, samples: int, pieces: int) -> None:
+        self._notices.warn(
+            f"The loss depends on how the batch is cut: over {samples} samples in {pieces} parts, "
+            f"its gradient is {effect:.1%} from that of one pass. If it is a sum, or a mean over "
+            "tokens or weighted samples, return (sum, count). A loss that compares samples, such "
+            "as a contrastive one, sees only those of its own pass: fix their number with "
+            "scheme='uncoded'.",
+            about="cut",
+        )
 
 
 def _rule(name: str, before: torch.Tensor | None, runs: Sequence[Run]) -> tuple[str, bool]:

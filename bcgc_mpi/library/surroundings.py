@@ -84,7 +84,7 @@ class Surroundings:
         """Take things as they are now. Returns the names of those that have changed."""
         self._values |= {name: read() for name, read in self._readers.items()}
         changed = {path[1:3] for path in self.watcher.scan()}
-        # An object's attributes count singly: a scaler's scale changes far less often than its step.
+        # An object's attributes count singly: a scaler's scale changes less often than its step.
         plain = {path for path in changed if isinstance(self._values[path[0]], dict | list)}
         return {name_of(path[:1] if path in plain else path) for path in changed}
 

@@ -6,7 +6,7 @@ import random
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bcgc_mpi.balancing.outlook import Outlook
@@ -69,7 +69,6 @@ class Cluster:
             self.sums[worker] += range(stretch.start, stretch.stop)
 
 
-@settings(max_examples=60)
 @given(st.integers(1, 9), st.sampled_from([1, 16]), st.integers(0, 2**32), st.data())
 def test_each_row_counts_once_and_a_step_ends_while_one_worker_lives(workers, least, seed, data):
     cluster = Cluster(workers, least, seed)

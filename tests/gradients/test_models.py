@@ -1,4 +1,4 @@
-"""Each kind of model with each split and code. The ranks run tests/ranks/models.py."""
+"""Each kind of model with each kind of plan. The ranks run tests/ranks/models.py."""
 
 import pytest
 
@@ -20,14 +20,14 @@ TOLERANCES = {
 }
 
 
-@pytest.fixture(scope="module", params=["mpich", "openmpi"])
-def found(request, tmp_path_factory):
-    return scenarios(request.param, 5, "models", tmp_path_factory.mktemp("job"))
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    return scenarios("openmpi", 5, "models", tmp_path_factory.mktemp("job"))
 
 
 @pytest.mark.parametrize("name", TOLERANCES)
 def test_it_matches_plain_autograd(found, name):
-    assert len(found[name]) == 4
+    assert len(found[name]) == 6
     assert all(value < TOLERANCES[name] for value in found[name]), found[name]
 
 

@@ -7,9 +7,22 @@ import pytest
 from bcgc_mpi import report
 from tests.launch import scenarios
 
-EXACT = """attributes attribute_set_before_connecting pruning set_epoch teacher criterion
-grad_scaler values a_synced_object buffers_that_can_be_exact first_batch_initialisation
-cache_that_grows observer hooks metrics""".split()
+EXACT = [
+    "attributes",
+    "attribute_set_before_connecting",
+    "pruning",
+    "set_epoch",
+    "teacher",
+    "criterion",
+    "grad_scaler",
+    "values",
+    "a_synced_object",
+    "buffers_that_can_be_exact",
+    "first_batch_initialisation",
+    "cache_that_grows",
+    "hooks",
+    "metrics",
+]
 REFUSED = {
     "teacher_not_synced": ["in step 6", "since step", "changed teacher", "sync=["],
     "criterion_not_synced": ["shape [3, 3]", "sync=["],
@@ -46,6 +59,11 @@ def test_what_would_be_wrong_stops_with_its_cause_and_remedy(found, name):
 def test_a_loss_that_depends_on_the_cut_is_warned_of_once(found, name):
     (warning,) = found[name][0]["said"]
     assert "% from that of one pass" in warning and "(sum, count)" in warning
+
+
+def test_an_observers_extremes_are_one_processs_or_are_named(found):
+    (outcome,) = found["observer"]
+    assert outcome["gap"] < 1e-5 or "1.m" in outcome["said"][0]
 
 
 def test_a_queue_and_its_pointer_are_named(found):

@@ -31,7 +31,9 @@ BATCHES = (None, [5], [7, 7, -1], list(range(0, 103, 3)))
 
 
 def _errors(model, data, shipped=False, batches=BATCHES, loss_fn=cross_entropy, **options):
-    with connect(model, loss_fn, None if shipped and RANK else data, **options) as master:
+    with connect(
+        model, loss_fn, None if shipped and RANK else data, check=False, **options
+    ) as master:
         if master:
             return max(error(master, model, data, batch, loss_fn) for batch in batches)
 

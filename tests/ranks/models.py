@@ -27,13 +27,15 @@ from tests.ranks.common import (
 )
 
 BATCH = list(range(1, 60, 2))
+PLANS = [coded(*pair, scheme="large-deadline") for pair in COMBINATIONS]
+PLANS += [{"route": "direct"}, {"route": "relay"}]
 
 
 def everywhere(function):
-    """Run with each split and code. Two of them ship the data."""
+    """Run with each split and code, and balanced on each route. Two of them ship the data."""
 
     def each():
-        return [function(partial(_session, number)) for number in range(len(COMBINATIONS))]
+        return [function(partial(_session, number)) for number in range(len(PLANS))]
 
     each.__name__ = function.__name__
     return each
@@ -41,7 +43,7 @@ def everywhere(function):
 
 def _session(number, model, loss_fn, data, shipped=None, **more):
     shipped = number in (1, 2) if shipped is None else shipped
-    options = coded(*COMBINATIONS[number], scheme="large-deadline", micro_batch=6) | more
+    options = PLANS[number] | {"micro_batch": 6, "check": number in (0, 4)} | more
     return connect(model, loss_fn, None if shipped and RANK else data, **options)
 
 
@@ -177,7 +179,9 @@ def batch_norm(session):
             print(*batch[2].tolist(), file=file)
         return cross_entropy(model, batch)
 
-    with session(model, loss_fn, data, check=False) as master:
+    # Balanced steps may cut the same rows twice, in different ways, unless one worker holds each.
+    fixed = {} if "scheme" in PLANS[session.args[0]] else {"max_redundancy": 0}
+    with session(model, loss_fn, data, check=False, **fixed) as master:
         if master:
             open("passes", "w").close()
             plain = copy.deepcopy(model)
@@ -247,7 +251,9 @@ def resumed_loop(session):
     def train(folder, last):
         model = nn.Sequential(nn.Dropout(0.2), mlp())
         optimizer = torch.optim.Adam(model.parameters(), 0.05)
-        with session(model, cross_entropy, table()) as master:
+        # Dropout masks follow the passes, which are the same only with fixed shares.
+        fixed = {} if "scheme" in PLANS[session.args[0]] else {"max_redundancy": 0}
+        with session(model, cross_entropy, table(), **fixed) as master:
             if master:
                 parts = {"model": model, "optimizer": optimizer, "master": master}
                 load_checkpoint(folder, **parts)

@@ -91,12 +91,13 @@ def test_another_mpis_launcher_is_reported_once(launcher, library):
 MODEL = """
 import torch
 class Fragile(torch.nn.Linear):
-    calls = 0
     def forward(self, inputs):
-        self.calls += self.training
+        self.calls += int(self.training)
         return super().forward(inputs.flatten(1)) * ({factor} if self.calls > 3 else 1)
 def build(shape, outputs):
-    return Fragile(64, outputs)
+    model = Fragile(64, outputs)
+    model.register_buffer('calls', torch.tensor(0))
+    return model
 """
 
 

@@ -48,7 +48,9 @@ class BalancedSteps(Steps):
         self.round, self._running, self._members, self._streaming = round, True, set(), None
         if setups.streamed:
             ranks = self._links.usable(held, len(round.weights.raw))
-            self._streaming = Streaming(self._channel, round, setups.slots[0], self._links)
+            # An accelerator's kernels run behind the hooks that would say what has finished.
+            on_cpu = all(setups.computes_on_cpu(self._peers[rank]) for rank in ranks)
+            self._streaming = Streaming(self._channel, round, setups.slots[0], self._links, on_cpu)
         self._waiting = [self._peers[rank] for rank in ranks]
         rows = len(round.positions)
         self._largest = setups.largest_pass(rows)
@@ -96,7 +98,7 @@ class BalancedSteps(Steps):
                 self._hand_out(stretch)
         if any(not peer.owed for peer in reporters & self._members):
             self._someone_finished(round.elapsed)
-        if streaming and not streaming.advance(self.contributors() if scheduler.done else None):
+        if streaming and not streaming.advance(scheduler):
             return False
         if scheduler.done:
             round.decoded[0] = round.elapsed
@@ -110,17 +112,18 @@ class BalancedSteps(Steps):
         self._waiting.remove(peer)
         self._members.add(peer)
         if self._streaming:
-            self._start(peer, self._streaming.chunk)
+            self._start(peer)
             self._streaming.add(peer)
             peer.owed += 1
         else:
             self._scheduler.join(peer.rank - 1, now)
 
-    def _start(self, peer: Peer, chunk: int = 0) -> None:
+    def _start(self, peer: Peer) -> None:
         round, delay = self.round, self.round.delays[peer.rank]
         if self._setups.options.inject == "paper":  # From a subset's time to a sample's.
             delay *= len(round.ranks) / len(round.positions)
-        self._send_step(peer, delay, chunk)
+        how = (self._streaming.chunk, self._streaming.overlap) if self._streaming else ()
+        self._send_step(peer, delay, *how)
 
     def _hand_out(self, stretch: Stretch) -> None:
         peer = self._peers[stretch.worker + 1]
@@ -154,12 +157,15 @@ class BalancedSteps(Steps):
             self._scheduler.abandon(peer.rank - 1, now)
             return
         timing = Timing.of(note)
-        stretch = self._scheduler.finish(peer.rank - 1, timing.seconds, now, not timing.compiled)
+        stretch = self._scheduler.finish(
+            peer.rank - 1, timing.seconds, now, not timing.compiled, timing.elapsed
+        )
         self._work.add(peer.rank, timing)
         if note.round == self.round.number and peer in self._members:
-            if not buffer:
+            if self._streaming:
+                self._streaming.computed(peer, timing.elapsed)
                 self._tell(peer, Kind.KEEP if stretch.counted else Kind.DISCARD, note.item)
-            elif stretch.counted:
+            elif buffer and stretch.counted:
                 self.round.total.add(self._setups.slots[0], [(buffer.raw, 1.0)])
 
     def _leave_out(self, peer: Peer, now: float) -> None:

@@ -10,7 +10,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bcgc_mpi.balancing.routes import probe_size, relay_is_faster, worth_using
+from bcgc_mpi.balancing.routes import (
+    direct_seconds,
+    probe_size,
+    relay_is_faster,
+    relayed_seconds,
+    worth_using,
+)
 from bcgc_mpi.balancing.zones import Span
 from bcgc_mpi.files import log
 from bcgc_mpi.runtime.master.greetings import Peer
@@ -25,6 +31,8 @@ from bcgc_mpi.runtime.transport.streams import Inflow
 _RESTING = 50
 # A probe is given up after this many times the usual one, and a transfer is slow after this many.
 _PROBE_PATIENCE, _SLOW = 10, 2
+# A transfer matters if it takes this share of a step.
+_NOTICEABLE = 0.1
 
 
 class Links:
@@ -36,8 +44,9 @@ class Links:
         self._latency = 0.0
         self._resting: set[int] = set()
         self._inflow, self._probes = Inflow(channel), 0
-        self._usual: dict[str, float] = {}
-        self._slowest: dict[str, float] = collections.defaultdict(float)
+        # The seconds that a model should take one way, and the most that it took in each round.
+        self._expected, self._slowest = 0.0, 0.0
+        self._recent: collections.deque[float] = collections.deque(maxlen=9)
         self._lost, self._cost, self._measured = 0.0, 0.0, -math.inf
 
     def usable(self, held: Mapping[int, Sequence[Span]], length: int) -> tuple[int, ...]:
@@ -49,6 +58,8 @@ class Links:
         usual = statistics.median(self._rates.values()) if self._rates else math.inf
         if self._route == "auto":
             self.relayed = relay_is_faster(length, len(held), self._latency, usual)
+        seconds = relayed_seconds if self.relayed else direct_seconds
+        self._expected = seconds(length, len(held), self._latency, usual)
         rates = {rank: self._rates.get(rank, usual) for rank in held}
         step = self.pacing.usual if self.pacing.known else math.inf
         quick = [r for r in held if worth_using(length, rates[r], usual, step, len(held))]
@@ -62,8 +73,12 @@ class Links:
         self._resting = resting
         return tuple(sorted(set(held) - resting, key=lambda r: (_SLOW * rates[r] < usual, r)))
 
-    def took(self, what: str, seconds: float) -> None:
-        self._slowest[what] = max(self._slowest[what], seconds)
+    @property
+    def worth_overlapping(self) -> bool:
+        return self.pacing.known and self._expected > _NOTICEABLE * self.pacing.usual
+
+    def took(self, seconds: float) -> None:
+        self._slowest = max(self._slowest, seconds)
 
     def give_up_relay(self, stuck: float) -> bool:
         """Workers that all reach the master may not reach each other."""
@@ -79,10 +94,10 @@ class Links:
         self._inflow.receive(note)
 
     def _count_losses(self) -> None:
-        for what, seconds in self._slowest.items():
-            usual = self._usual[what] = min(self._usual.get(what, math.inf), seconds)
-            self._lost += max(seconds - _SLOW * usual - self.pacing.usual / 10, 0)
-        self._slowest.clear()
+        self._recent.append(self._slowest)
+        usual = max(self._expected, statistics.median_low(self._recent))
+        self._lost += max(self._slowest - _SLOW * usual - _NOTICEABLE * self.pacing.usual, 0)
+        self._slowest = 0.0
 
     def _measure(self, peers: list[Peer], size: int) -> None:
         """One link after another, between steps, while nothing else is on them."""
@@ -103,7 +118,7 @@ class Links:
                 self._rates[peer.rank] = size / max(seconds / 2 - latencies[-1], seconds / 4)
         self._latency = statistics.median(latencies or [self._latency])
         self._measured = time.monotonic()
-        self._lost, self._cost, self._usual = 0.0, self._measured - started, {}
+        self._lost, self._cost = 0.0, self._measured - started
 
     def _echo(self, peer: Peer, payload: np.ndarray, patience: float) -> float:
         started, self._probes = time.monotonic(), self._probes + 1

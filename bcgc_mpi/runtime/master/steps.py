@@ -113,11 +113,11 @@ class Steps(ABC):
             self._setups.send(peer)
         return not peer.owed and peer.version == self._setups.version
 
-    def _send_step(self, peer: Peer, delay: float, chunk: int = 0) -> None:
+    def _send_step(self, peer: Peer, delay: float, chunk: int = 0, overlap: bool = False) -> None:
         """With a `chunk` size, the weights follow in a stream."""
         round, pacing = self.round, self._pacing
         pulse = pacing.relay_pulse if chunk else pacing.pulse(self._liveness.timeout)
-        values = Step(round.step, delay, pacing.poll, pulse, pacing.quiet, chunk)
+        values = Step(round.step, delay, pacing.poll, pulse, pacing.quiet, chunk, overlap)
         message = self._setups.batch_for(peer, None if round.whole else round.positions, round.call)
         payloads = [message] if chunk else [round.weights.raw, message]
         round.weights.transfers += self._tell(peer, Kind.STEP, values=values, payloads=payloads)

@@ -70,6 +70,8 @@ class Step(NamedTuple):
     quiet: float
     #: The size of a chunk in bytes, if weights and sums are streamed.
     chunk: float
+    #: 1 if passes are to overlap the streams.
+    overlap: float = 0
 
     @classmethod
     def of(cls, note: Note) -> Step:
@@ -87,7 +89,7 @@ class Timing(NamedTuple):
     seconds: float = 0
     cpu: float = 0
     longest: float = 0
-    #: From the step's arrival to this report.
+    #: In READY, from the step's arrival to this report. In DONE, the wait for weights.
     elapsed: float = 0
     #: 1 if a pass has compiled code, so that its time says nothing about the worker.
     compiled: float = 0

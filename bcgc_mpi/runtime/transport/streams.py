@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from bcgc_mpi.gradients.layout import Slot
 from bcgc_mpi.runtime.transport.buffers import Transfer
 from bcgc_mpi.runtime.transport.channel import Channel
 from bcgc_mpi.runtime.transport.notes import Kind, Note
@@ -15,10 +16,13 @@ from bcgc_mpi.runtime.transport.notes import Kind, Note
 _WINDOW = 4
 
 
-def chunks(length: int, size: int, head: int = 0) -> list[slice]:
-    """The first `head` bytes are a chunk of their own."""
-    ends = sorted({0, *range(head, length, size), length})
-    return [slice(start, stop) for start, stop in itertools.pairwise(ends)]
+def chunks(length: int, size: int, start: int = 0) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise([*range(start, length, size), length])]
+
+
+def sum_chunks(slot: Slot, size: int) -> list[slice]:
+    """The last layers first, as a backward pass finishes them, and then the tally."""
+    return [*reversed(chunks(slot.nbytes, size, 8 * slot.tally)), slice(0, 8 * slot.tally)]
 
 
 class Outflow:

@@ -21,6 +21,10 @@ from bcgc_mpi.runtime.worker.relay import Relay
 _DUTIES = (Kind.SETUP, Kind.STEP, Kind.PASS, Kind.TRIAL, Kind.RESET)
 
 
+class Dropped(BaseException):
+    """The step is over in the middle of a pass. No `except Exception` of the user's stops this."""
+
+
 class Connection:
     def __init__(self, job: Job) -> None:
         self._job, self._channel = job, job.channel
@@ -132,7 +136,9 @@ class Connection:
         self._quiet_until = self._told + self._step.quiet
         self._dropped = note.round - 1  # After a RESET the same round may come again.
         if self._step.chunk:
-            self.relay.begin(note.round, self.weights, int(self._step.chunk))
+            self.relay.begin(
+                note.round, self.weights, int(self._step.chunk), bool(self._step.overlap)
+            )
             return self._channel.payloads(note)
         buffers = (self.weights, aligned(note.lengths[1]))
         return [self._channel.receive(buffer, MASTER) for buffer in buffers]
@@ -175,6 +181,15 @@ class Connection:
             with self._turn:
                 self._computing.clear()
                 self._compiling = False
+
+    def await_weights(self, length: int) -> float:
+        """Inside `computing`. Returns the seconds that this took."""
+        started = time.monotonic()
+        while not self.relay.has(length):
+            if self.dropped:
+                raise Dropped
+            time.sleep(self._step.poll * pacing.AFTER_NEWS)
+        return time.monotonic() - started
 
     def compiling(self) -> None:
         """The pass that is under way will take long, and is no reason to give the worker up."""

@@ -18,10 +18,11 @@ import torch
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients import devices
 from bcgc_mpi.gradients.compiling import Compiles
-from bcgc_mpi.gradients.data import HeldData, WholeData
+from bcgc_mpi.gradients.data import HeldData, Samples, WholeData
 from bcgc_mpi.gradients.loading import Loader
 from bcgc_mpi.gradients.mirroring import DATA, Copy
 from bcgc_mpi.gradients.objective import Call, Objective
+from bcgc_mpi.gradients.overlap import Arriving, Finished
 from bcgc_mpi.gradients.passes import Replica, Unforeseen
 from bcgc_mpi.gradients.randomness import reseed
 from bcgc_mpi.gradients.sums import Outcome, Sum
@@ -31,7 +32,7 @@ from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.buffers import Buffer, Pool, aligned
 from bcgc_mpi.runtime.transport.messages import Batch, Setup, Step, Timing
 from bcgc_mpi.runtime.transport.notes import Kind, Note
-from bcgc_mpi.runtime.worker.connection import Connection
+from bcgc_mpi.runtime.worker.connection import Connection, Dropped
 
 # By samples each result is as large as the model, so only a few may be on their way.
 _MOST_UNSENT = 3
@@ -52,6 +53,8 @@ class Worker:
         self._timing, self._pool = Timing(), Pool()
         #: The size of the pass that is under way, and whether this step's state is lacking.
         self._computing, self._broken = 0, False
+        #: How long the latest pass has waited for weights.
+        self._waited = 0.0
         self._open: dict[int, tuple[Buffer, Sum]] = {}
         self._scheduled: tuple[object, list[list[Pass]]] = (None, [])
 
@@ -68,6 +71,8 @@ class Worker:
                     self._try(note, payloads[0].view(np.int64))
                 elif note.kind == Kind.PASS and self._balanced_pass(note, *payloads):
                     continue
+            except Dropped:
+                pass
             except Exception as error:
                 self._report(error)
             payloads.clear()
@@ -90,9 +95,11 @@ class Worker:
         master.owing = not self._setup.task.balanced
         if "model" in self._follow(batch.changes):
             self._replica.watch()
+        layout = self._replica.layout
+        needed = layout.statistics_end + 1 if self._overlaps else layout.state_bytes
         if step.delay == math.inf:
             master.play_dead()
-        elif not step.chunk or master.wait(lambda: master.relay.has_weights):
+        elif not step.chunk or master.wait(lambda: master.relay.has(needed)):
             self._replica.load(batch.modes)
             self._broken = False
             if not self._setup.task.balanced:
@@ -113,11 +120,12 @@ class Worker:
         self._load_ahead(0, first, positions := positions.view(np.int64))
         if ahead is not None:
             self._load_ahead(1, first_ahead, ahead.view(np.int64))
+        relay.latest = Finished(note.item) if self._overlaps else None
         outcome = self._compute(first + np.arange(len(positions)), positions, bool(usual_size))
         if self._step.chunk:
             if not master.dropped:
                 relay.unjudged[note.item] = outcome
-            master.tell(Kind.DONE, note.item, self._timing)
+            master.tell(Kind.DONE, note.item, self._timing._replace(elapsed=self._waited))
         else:
             self._sum(0).add(outcome)
             buffer, result = self._open.pop(0)
@@ -162,21 +170,47 @@ class Worker:
         """One pass over these rows of the batch. The first of them seeds it."""
         setup, step, size = self._setup, self._step, len(positions)
         started, cpu, self._computing = time.monotonic(), time.thread_time(), size
+        self._waited = 0.0
         with self._master.computing(), self._compiles.during_pass(usual_size):
             reseed(*self._key, int(rows[0]))
             if self._loader:
                 samples = self._loader.take(self._key, rows, positions)
             else:
                 samples = self._data.take(positions)
-            outcome = self._replica.run(samples, self._call, not rows[0], needed)
+            outcome = self._run(samples, int(rows[0]), needed)
         compiled = self._compiles.happened
-        cpu = time.thread_time() - cpu
+        started, cpu = started + self._waited, time.thread_time() - cpu
         if setup.inject == "measured":
             self._master.sleep_through(started + step.delay * cpu)
         elif setup.inject == "paper" and setup.task.balanced:
             self._master.sleep_through(started + step.delay * size)
         self._timing = self._timing.with_pass(size, time.monotonic() - started, cpu, compiled)
         return outcome
+
+    def _run(self, samples: Samples, row: int, needed: Collection[int] | None) -> Outcome:
+        """A pass that fails while weights are arriving is repeated with them all."""
+        relay, layout, arriving = self._master.relay, self._replica.layout, None
+        if self._step.chunk and not relay.has(layout.state_bytes):
+            arriving = Arriving(layout, self._await_weights)
+        try:
+            return self._replica.run(samples, self._call, not row, needed, arriving, relay.latest)
+        except Exception:
+            if not arriving:
+                raise
+            relay.overlaps = False
+            if relay.latest:
+                relay.latest.spoiled = True
+            reseed(*self._key, row)
+            return self._replica.run(samples, self._call, not row, needed)
+        finally:
+            relay.overlaps &= not (relay.latest and relay.latest.spoiled)
+
+    def _await_weights(self, length: int) -> None:
+        self._waited += self._master.await_weights(length)
+
+    @property
+    def _overlaps(self) -> bool:
+        return bool(self._step.overlap) and self._master.relay.overlaps and not self._compiles.ever
 
     @property
     def _key(self) -> tuple[int, int]:
