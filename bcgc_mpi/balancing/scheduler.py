@@ -22,7 +22,7 @@ _REVIEW = 0.03
 # With no speed known, a pass has this share of the largest.
 _BLIND = 0.25
 # Caution is worth one more pass only if it holds back this many times a pass's fixed cost.
-_WORTH_A_PASS = 1.0
+_WORTH_A_PASS = 2.0
 # Below this risk, a guess at a worker's pace is as good as a measurement.
 _STEADY = 1.1
 
@@ -128,8 +128,11 @@ class Scheduler:
         self._stalled[worker] += stalled
         stretch = self._queues[worker][0]
         current = stretch.step == self._step
-        if self.speeds.add(worker, len(stretch), seconds, current, warm):
-            waited = now - stretch.begun - stalled
+        waited = now - stretch.begun - stalled
+        # A worker that waits for its core is also slow to start and to report.
+        if self.speeds.add(
+            worker, len(stretch), max(seconds, waited - 2 * self.speeds.lag), current, warm
+        ):
             self.speeds.judge(self._guessed[worker], self._predicted[worker], waited, seconds)
         rows = self._counted[stretch.start : stretch.stop]
         if current and self._joined[worker] and not rows.any():
@@ -229,7 +232,7 @@ class Scheduler:
             self._guessed, speeds.of_guesses.expected(so_far), speeds.within_step.expected(so_far)
         )
         ends = np.where(busy, self._since + self._predicted * factor, now + self._stall)
-        pace = speeds.pace * np.where(busy & self._joined, factor, 1)
+        pace = speeds.pace * np.where(busy & (self._joined | speeds.lasting), factor, 1)
         free = ends.copy()
         for worker in np.flatnonzero(self._depth > 1).tolist():
             free[worker] += self._seconds(self._queues[worker][1])
@@ -257,9 +260,11 @@ class Scheduler:
         speeds, room = self.speeds, outlook.samples(min(horizon, 1e100))
         risk = np.where(speeds.measured[workers], speeds.within_step.risk, speeds.of_guesses.risk)
         safe = np.maximum((room + outlook.overhead) / risk - outlook.overhead, outlook.overhead)
-        sizes = np.where(room - safe > _WORTH_A_PASS * outlook.overhead, safe, room)
-        # Round up for the fast and down for the slow, to whom one sample is a long time.
         fastest = outlook.pace[room > 0].min(initial=math.inf)
+        # What a slow worker holds back costs no further pass: a fast one adds it to its own.
+        worthwhile = (room - safe > _WORTH_A_PASS * outlook.overhead) | (outlook.pace > 2 * fastest)
+        sizes = np.where(worthwhile, np.minimum(safe, room), room)
+        # Round up for the fast and down for the slow, to whom one sample is a long time.
         whole = np.floor(sizes + (1 - 1e-9) * np.minimum(fastest / outlook.pace, 1))
         return np.minimum(whole, outlook.largest)
 

@@ -13,10 +13,10 @@ import numpy as np
 
 #: A pass's fixed cost as a share of an even share's, until it has been measured.
 ASSUMED_OVERHEAD = 1 / 16
-# A pass is sized to end in time in this share of cases.
-_CAUTION = 0.94
+# Passes are sized so that about this many of a step's workers are late, and at most this share.
+_LATE_WORKERS, _MOST_LATE = 0.7, 0.12
 # A pass that is later than any before is expected to take this many times as long again.
-_DOUBT = 1.0
+_DOUBT = 2.0
 # The weight of the newest step in a running mean.
 _RECENCY = 0.2
 # Within a step: the weight of a sample of the pass before, beside one of the latest pass.
@@ -32,6 +32,7 @@ class Surprises:
         self._recent: collections.deque[tuple[float, float]] = collections.deque(
             maxlen=max(_MEMORY * workers, _LEAST_MEMORY)
         )
+        self._late = min(_LATE_WORKERS / workers, _MOST_LATE)
         # The surprises, rising, and the share of the weight that lies below each.
         self._factors, self._below = np.ones(1), np.array([0.0, 1.0])
         #: How many times as long as predicted a pass may well take.
@@ -47,7 +48,7 @@ class Surprises:
         if self._recent:
             self._factors, weights = np.array(sorted(self._recent)).T
             self._below = np.append(0, np.cumsum(weights)) / weights.sum()
-            low, high = self._quantile(np.array([1 - _CAUTION, _CAUTION])).tolist()
+            low, high = self._quantile(np.array([self._late, 1 - self._late])).tolist()
             self.soonest, self.risk = low, max(high, 1.0)
 
     def _quantile(self, shares: np.ndarray) -> np.ndarray:
@@ -80,16 +81,21 @@ class Speeds:
         self._overheads: collections.deque[float] = collections.deque(maxlen=4 * _LEAST_MEMORY)
         self._lags: collections.deque[float] = collections.deque(maxlen=_LEAST_MEMORY)
 
+    @property
+    def lasting(self) -> bool:
+        """Whether a worker's latest pace has been the best guess at its next."""
+        return not self._errors.argmin()
+
     def begin(self, share: float, unused: np.ndarray) -> None:
         """A new step with `share` samples per worker. The `unused` got no work in the last one."""
         last, mean, common = self._guesses
         if self._seen:
             who, (first, latest) = list(self._seen), np.log(list(self._seen.values())).T
-            wrong = np.nan_to_num(np.abs(self._guesses[:, who] - first)).mean(axis=1)
+            wrong = np.fmax(np.abs(self._guesses[:, who] - first), 0).sum(axis=1) / len(who)
             self._errors += _RECENCY * (wrong - self._errors)
             last[who], before = latest, np.where(np.isnan(mean[who]), latest, mean[who])
             mean[who] = before + _RECENCY * (latest - before)
-            common[:] = np.nanmean(mean)
+            common[:] = mean[~np.isnan(mean)].mean()
         # A worker that is too slow to get work would never show that it has recovered.
         self._guesses[:2, unused] -= _RECENCY
         if not np.isnan(common[0]):
@@ -114,6 +120,8 @@ class Speeds:
             pace = self.pace[worker] * (pace / self.pace[worker]) ** trust
         if warm:
             self._seen[worker] = self._seen.get(worker, (pace,))[0], pace
+        if warm and not current and self.lasting:
+            self.pace[worker] = pace
         if warm and current:
             self.pace[worker], self.measured[worker] = pace, True
             if worker in self._previous:

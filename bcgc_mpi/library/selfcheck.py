@@ -160,7 +160,7 @@ class SelfCheck(Checks):
             number = self._coordinator.ask_for_trial(peer, positions, seed)
             if (trial := self._own(rehearsal, positions, seed)) is None:
                 return 0.0
-            patience = self._patience * (4 * (time.monotonic() - started) + round.elapsed + 0.1)
+            patience = self._patience * (4 * (time.monotonic() - started) + round.elapsed + 1)
             figures = self._coordinator.await_trial(number, patience if self._urgent else 0)
             if figures is None:
                 self._patience *= 1 + self._urgent

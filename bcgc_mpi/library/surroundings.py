@@ -14,7 +14,7 @@ from bcgc_mpi.gradients.watching import Watcher, name_of
 from bcgc_mpi.runtime.master.model import SharedModel
 
 # Looking takes at most this share of the time, or else so many seconds in each step.
-_BUDGET, _NEGLIGIBLE = 0.005, 0.001
+_BUDGET, _NEGLIGIBLE = 0.005, 0.003
 _ROOT = "loss"
 
 
@@ -93,12 +93,12 @@ class Surroundings:
 
         Unless `now`, it may put off looking.
         """
-        started, unsent = time.monotonic(), self._model.mirror.unsent
+        started, cpu, unsent = time.monotonic(), time.thread_time(), self._model.mirror.unsent
         names = set(map(name_of, unsent))
         unsent.clear()
         if now or started > self._next:
             names |= self.overlook()
-            took = time.monotonic() - started
+            took = time.thread_time() - cpu
             self._next = started + took / _BUDGET if took > _NEGLIGIBLE else 0.0
         self.changes.update(names)
         self.unchecked |= bool(names)

@@ -183,13 +183,12 @@ class BalancedSteps(Steps):
         peer.owed += 1
 
     def nap(self) -> None:
-        scheduler, poll, quiet = self._scheduler, self._pacing.poll, 0.0
-        if not (self._streaming or self._waiting or self._channel.pending or self._channel.eager):
-            quiet = min(scheduler.review_at, scheduler.quiet_until) - time.monotonic()
-        if quiet > poll:
-            time.sleep(self._pacing.quiet_nap(quiet))
-        else:
+        scheduler, poll, now = self._scheduler, self._pacing.poll, time.monotonic()
+        if self._streaming or self._channel.pending or self._reports:
             self._channel.nap(poll)
+        else:
+            quiet = 0 if self._waiting else scheduler.quiet_until - now
+            self._channel.await_note(poll, quiet, scheduler.review_at - now)
 
     def end(self) -> None:
         self._running = False

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -50,12 +49,12 @@ class CodedSteps(Steps):
         return self._decoding.advance()
 
     def nap(self) -> None:
-        round, pacing = self.round, self._pacing
-        expecting = self._waiting or self._decoding.arrivals or self._channel.pending
-        if len(round.plan.blocks) == 1 and not expecting:
-            time.sleep(pacing.quiet_nap(pacing.quiet - round.elapsed))
-        else:
+        round, pacing, arrivals = self.round, self._pacing, self._decoding.arrivals
+        if self._waiting or self._decoding.unsettled or self._channel.pending:
             self._channel.nap(pacing.poll)
+        else:
+            quiet = 0 if arrivals or len(round.plan.blocks) > 1 else pacing.quiet - round.elapsed
+            self._channel.await_note(pacing.poll, quiet, pacing.usual / 4)
 
     def end(self) -> None:
         self._running = False

@@ -45,6 +45,11 @@ class Decoding:
     def sending(self) -> set[int]:
         return {arrival.rank for arrival, _ in self._flights}
 
+    @property
+    def unsettled(self) -> bool:
+        """Whether time alone may change something."""
+        return bool(self._offers or self._flights)
+
     def heard(self, note: Note) -> None:
         """A RESULT or an OFFER."""
         self.arrivals.append(arrival := Arrival(note.source, note.item, self._round.elapsed))

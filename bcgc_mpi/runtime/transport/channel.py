@@ -73,10 +73,18 @@ class Channel:
         """Whether bytes are on their way. A transfer to a frozen rank soon stops counting."""
         return bool(self.pending) and time.monotonic() < self._hurry_until
 
-    @property
-    def eager(self) -> bool:
-        """Whether there has just been news, which often has more behind it."""
-        return self._patience < 1
+    def await_note(self, poll: float, quiet: float, longest: float) -> None:
+        """Nap until a note is there. None is likely in the first `quiet` seconds.
+
+        It does nothing else between two naps, since each look takes time from a worker that
+        shares this core.
+        """
+        started = time.monotonic()
+        while True:
+            left = min(longest, pacing.LONGEST_NAP) - (waited := time.monotonic() - started)
+            self.nap(max(poll, min((quiet - waited) / 2, left)))
+            if self.pending or left <= poll or self.world.waiting(NOTE_TAG):
+                return
 
     def nap(self, longest: float) -> None:
         """Sleep briefly after news and while bytes flow, and longer as nothing happens."""

@@ -97,6 +97,11 @@ class World:
                 return self._status.source
         return None
 
+    def waiting(self, tag: int) -> bool:
+        """Whether such a message may be there to take."""
+        look = (self._comm.Iprobe, self._mpi.ANY_SOURCE, tag)
+        return self._guarded(*look) is not False or self._guarded(*look) is not False
+
     def knocked(self, tag: int) -> bool:
         """Take an empty message from rank 0, if there is one. Safe from a second thread."""
         with contextlib.suppress(self._mpi.Exception):

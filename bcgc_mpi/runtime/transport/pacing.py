@@ -61,10 +61,6 @@ class Pacing:
         """A step is unlikely to end sooner than this."""
         return 0.7 * self.shortest if len(self._steps) > 1 else 0.0
 
-    def quiet_nap(self, until_news: float) -> float:
-        """While all compute: each look takes time from a worker that shares the master's core."""
-        return max(min(until_news, self.shortest / 4, LONGEST_NAP), self.poll)
-
 
 def idle_nap(poll: float, waited: float) -> float:
     """A worker looks less often the longer the master stays away."""
