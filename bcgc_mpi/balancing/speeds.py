@@ -74,8 +74,8 @@ class Speeds:
         # and that of all workers. The one that has been least wrong is used.
         self._guesses = np.full((3, workers), np.nan)
         self._errors = np.zeros(3)
-        #: The first and the latest pace that each worker has shown since the step began.
-        self._seen: dict[int, tuple[float, float]] = {}
+        # Each worker's first and latest pace since the step began, its seconds, and its work.
+        self._seen: dict[int, tuple[float, float, float, float]] = {}
         self._warm = np.zeros(workers, bool)
         self._previous: dict[int, tuple[int, float]] = {}
         self._overheads: collections.deque[float] = collections.deque(maxlen=4 * _LEAST_MEMORY)
@@ -90,11 +90,14 @@ class Speeds:
         """A new step with `share` samples per worker. The `unused` got no work in the last one."""
         last, mean, common = self._guesses
         if self._seen:
-            who, (first, latest) = list(self._seen), np.log(list(self._seen.values())).T
+            who, (first, latest, seconds, work) = (
+                list(self._seen),
+                np.log(list(self._seen.values())).T,
+            )
             wrong = np.fmax(np.abs(self._guesses[:, who] - first), 0).sum(axis=1) / len(who)
             self._errors += _RECENCY * (wrong - self._errors)
-            last[who], before = latest, np.where(np.isnan(mean[who]), latest, mean[who])
-            mean[who] = before + _RECENCY * (latest - before)
+            last[who], before = latest, np.where(np.isnan(mean[who]), seconds - work, mean[who])
+            mean[who] = before + _RECENCY * (seconds - work - before)
             common[:] = mean[~np.isnan(mean)].mean()
         # A worker that is too slow to get work would never show that it has recovered.
         self._guesses[:2, unused] -= _RECENCY
@@ -119,7 +122,8 @@ class Speeds:
             trust = 1 / (1 + _INERTIA * before / (samples + self.overhead))
             pace = self.pace[worker] * (pace / self.pace[worker]) ** trust
         if warm:
-            self._seen[worker] = self._seen.get(worker, (pace,))[0], pace
+            first, _, so_far, work = self._seen.get(worker, (pace, 0, 1e-9, 0))
+            self._seen[worker] = first, pace, so_far + seconds, work + samples + self.overhead
         if warm and not current and self.lasting:
             self.pace[worker] = pace
         if warm and current:

@@ -44,7 +44,8 @@ class Compiles:
         self.happened = False
         self._odd_passes += not usual_size
         worthwhile = self._odd_passes > _FREQUENT and self._odd_compiles < _MOST_COMPILES
-        with contextlib.nullcontext() if usual_size or worthwhile else stance("eager_on_recompile"):
+        free = usual_size or worthwhile
+        with contextlib.nullcontext() if free else stance("eager_on_recompile"):
             yield
         self._odd_compiles += self.happened and not usual_size
 

@@ -105,7 +105,9 @@ class Layout:
     ) -> None:
         self.model, self.metrics, places = model, metrics, buffer_places(model)
         written = dict.fromkeys(_running_statistics(model), "mean") | dict(written)
-        self.written = {name: rule for name, rule in written.items() if name in places}
+        self.written = {
+            name: rule for name, rule in written.items() if name in places or rule == "local"
+        }
         self.rules = {name: rule for name, rule in self.written.items() if rule != "local"}
         self._places = [places[name] for name in self.rules]
         self.modules = list(model.modules())

@@ -107,7 +107,11 @@ class Inspection:
         found = {
             name: _rule(name, rehearsal.before[name], runs) for name in names if name in places
         }
-        found |= {name: ("local", False) for name in reported if name in layout.rules}
+        found |= {
+            name: ("local", False)
+            for name in reported
+            if name in layout.rules or name not in places
+        }
         # A queue's pointer must go with the queue.
         uneven = {id(places[name][0]) for name, own in found.items() if own == ("first", False)}
         rules = {}
@@ -121,11 +125,11 @@ class Inspection:
                     "rank 0 between steps.",
                     about=name,
                 )
-            if layout.written.get(name) not in (rule, "local", "first" if exact else None) or (
-                name not in layout.written
-            ):
+            # Where all passes agree, any rule that it has already will do.
+            known, agreed = layout.written.get(name), (rule, exact) == ("first", True)
+            if known is None or not (agreed or known in (rule, "local")):
                 rules[name] = rule
-        for name in [name for name in names if name not in places]:
+        for name in [name for name in names if name not in found]:
             self._notices.warn(
                 f"A forward pass writes the parameter {name}. That lasts for one step on one "
                 "worker, and never reaches rank 0. Write it on rank 0 between steps.",

@@ -11,7 +11,6 @@ from bcgc_mpi.gradients.data import Samples
 from bcgc_mpi.gradients.layout import buffer_places
 from bcgc_mpi.gradients.objective import Call, lone_samples_allowed
 from bcgc_mpi.gradients.trials import Trial, aside, calm, try_pass
-from bcgc_mpi.gradients.watching import content
 from bcgc_mpi.runtime.master.model import SharedModel
 
 
@@ -19,8 +18,8 @@ def same(one: torch.Tensor | None, other: torch.Tensor | None) -> bool:
     """NaN is the same as NaN."""
     if one is None or other is None or (one.shape, one.dtype) != (other.shape, other.dtype):
         return one is other
-    if one.is_sparse or one.is_quantized:
-        return content(one) == content(other) or one.shape == other.shape
+    if one.is_sparse or one.is_quantized:  # A worker tells a write to these by their version.
+        return True
     one = one.to(other.device)
     return torch.equal(one, other) or torch.allclose(one, other, 0, 0, equal_nan=True)
 

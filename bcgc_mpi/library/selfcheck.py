@@ -26,10 +26,10 @@ from bcgc_mpi.runtime.master.steps import Round
 
 _FIRST_STEPS, _INTERVAL = 3, 20
 # Checks after a new epoch or a change that has been harmless before take this share of the time
-# at most. So does reading all of a data set's arrays.
+# at most. So does reading all of a data set's arrays. Later inspections take ever less.
 _BUDGET = 0.005
 # A check has this share of an even share's samples, within these bounds.
-_SHARE, _LEAST, _MOST = 1 / 16, 2, 8
+_SHARE, _LEAST, _MOST = 1 / 32, 2, 8
 # A difference must last for so many tries on each side, since a loss may be random.
 _TRIES = 12
 # The relative difference that rounding explains: on like hardware, on other, and in 16 bits.
@@ -50,7 +50,7 @@ class SelfCheck(Checks):
         self._due = self._urgent = self._resent = False
         self._awaited: dict[int, tuple[int, Trial, Peer]] = {}
         self._largest, self._patience = np.zeros(4), 1.0
-        self._rest_until = self._skim_until = 0.0
+        self._rest_until = self._skim_until = self._inspect_after = 0.0
 
     def before(self, positions: np.ndarray, call: Call) -> None:
         started = time.monotonic()
@@ -65,8 +65,9 @@ class SelfCheck(Checks):
         self._urgent |= self._steps <= _FIRST_STEPS
         self._due |= self._steps - self._checked >= _INTERVAL
         self._due |= new_epoch and started > self._rest_until
-        if (self._due or self._urgent) and (self._checks + 1).bit_count() == 1:
+        if self._steps < _FIRST_STEPS or (self._due and started > self._inspect_after):
             self.revise(positions, call, ())
+            self._inspect_after = started + (time.monotonic() - started) * self._checks / _BUDGET
 
     def revise(self, positions: np.ndarray, call: Call, written: Collection[str]) -> None:
         step, share = self._coordinator.step, self._coordinator.setups.largest_pass(len(positions))

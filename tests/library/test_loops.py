@@ -74,7 +74,7 @@ def test_a_queue_and_its_pointer_are_named(found):
         ]
 
 
-@pytest.mark.parametrize("name", ["randomness", "sixteen_bits"])
+@pytest.mark.parametrize("name", ["randomness", "sixteen_bits", "buffer_made_by_a_pass"])
 def test_there_is_no_false_alarm(found, name):
     assert all(outcome.get("said") == [] for outcome in found[name]), found[name]
 

@@ -1,7 +1,6 @@
 """Balanced steps on each route. A small model's passes come with their reports."""
 
 import collections
-import itertools
 import json
 import math
 import time
@@ -24,7 +23,6 @@ from tests.ranks.common import RANK, SIZE, coded, cross_entropy, error, main, ml
 
 #: The hidden width, and the options.
 ROUTES = [(9, {}), (9, {"route": "relay"}), (9000, {"route": "direct"}), (9000, {"route": "relay"})]
-BATCHES = (None, [5], [7, 7, -1], list(range(0, 103, 3)), None)
 
 
 def _numbered(samples):
@@ -54,15 +52,6 @@ def _steps(model, data, batches, loss_fn=cross_entropy, shipped=False, **options
         model, loss_fn, None if shipped and RANK else data, check=False, **options
     ) as master:
         return master and max(error(master, model, data, batch) for batch in batches)
-
-
-def every_route():
-    kinds = [{}, {"max_redundancy": 1}, {"scheme": "uncoded"}, {"shipped": True, "micro_batch": 7}]
-    kinds += [{"inject": "paper", "pass_seconds": 0.004, "stragglers": "two-point:slow=inf,p=0.3"}]
-    return [
-        _steps(mlp(hidden), table(), BATCHES, **options, **kind)
-        for (hidden, options), kind in itertools.product(ROUTES, kinds)
-    ]
 
 
 def work_done_twice():
@@ -195,7 +184,6 @@ def out_of_memory():
 
 if __name__ == "__main__":
     main(
-        every_route,
         work_done_twice,
         overlap,
         only_held_data,

@@ -1,3 +1,4 @@
+import itertools
 import sys
 import time
 from pathlib import Path
@@ -14,6 +15,7 @@ from bcgc_mpi.runtime.transport import channel
 from bcgc_mpi.runtime.transport.job import start
 from bcgc_mpi.runtime.transport.notes import Kind
 from bcgc_mpi.runtime.worker.connection import Connection
+from tests.ranks.balanced import ROUTES
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
@@ -43,6 +45,15 @@ def combinations():
         _errors(mlp(), table(), shipped, micro_batch=8, **coded(*pair))
         for pair in COMBINATIONS
         for shipped in (False, True)
+    ]
+
+
+def every_route():
+    kinds = [{}, {"max_redundancy": 1}, {"scheme": "uncoded"}, {"shipped": True, "micro_batch": 7}]
+    kinds += [{"inject": "paper", "pass_seconds": 0.004, "stragglers": "two-point:slow=inf,p=0.3"}]
+    return [
+        _errors(mlp(hidden), table(), **options, **kind)
+        for (hidden, options), kind in itertools.product(ROUTES, kinds)
     ]
 
 
@@ -230,6 +241,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     main(
         combinations,
+        every_route,
         large_messages,
         saved_plans_on_demand,
         fewer_coordinates_than_workers,

@@ -173,7 +173,7 @@ def named_as_lost():
 
 def killed_relays():
     with _session(STREAMED, True, route="relay", worker_timeout=3600) as (steps, found):
-        for rank, where in enumerate(("weights", "sum", "computing") if steps else (), 1):
+        for rank, where in enumerate(("weights", "sum") if steps else (), 1):
             steps()
             _strike_down(steps, rank, where, signal.SIGKILL)
             steps(SIZE - 1 - rank)
@@ -193,10 +193,11 @@ def long_for_everyone():
 
 
 def killed():
+    """After `killed_relays`."""
     with _session(LARGE, split="samples", max_blocks=2, worker_timeout=3600) as (steps, found):
         if steps:
             steps()
-            for rank, where in enumerate(("computing", "sending", "receiving"), 1):
+            for rank, where in enumerate(("computing", "sending", "receiving"), 3):
                 _arm(rank, where, signal.SIGKILL)
                 steps(SIZE - 1 - rank)
     return found

@@ -406,6 +406,15 @@ def queue():
 
 
 @case()
+def buffer_made_by_a_pass():
+    def write(own, inputs):
+        own.register_buffer("last", inputs.mean(0), persistent=False)
+
+    model = net(Writing(write))
+    return Loop(model, before=lambda step: setattr(model, "unused", step))
+
+
+@case()
 def observer():
     return Loop(net(MinMaxObserver()), steps=2)
 

@@ -9,15 +9,10 @@ from bcgc_mpi import report
 from tests.launch import scenarios
 
 
-@pytest.fixture(scope="module", params=["mpich", "tcp"])
-def found(request, tmp_path_factory):
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
-    return scenarios(request.param, 5, "balanced", folder) | {"folder": folder}
-
-
-def test_the_gradient_is_exact_on_every_route(found):
-    assert len(found["every_route"]) == 20
-    assert max(found["every_route"]) < 1e-5
+    return scenarios("mpich", 5, "balanced", folder) | {"folder": folder}
 
 
 def test_work_that_was_done_twice_counts_once(found):

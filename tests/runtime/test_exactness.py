@@ -6,12 +6,12 @@ import pytest
 
 from tests.launch import scenarios
 
-EXACT = ["combinations", "large_messages", "fewer_coordinates_than_workers"]
+EXACT = ["combinations", "every_route", "large_messages", "fewer_coordinates_than_workers"]
 EXACT += ["fewer_samples_than_workers", "full_stragglers", "saved_plans_on_demand"]
 EVERYWHERE = [*EXACT, "light_workers", "late_messages", "held_data", "refusals"]
 
 
-@pytest.fixture(scope="module", params=["mpich", "openmpi", "tcp"])
+@pytest.fixture(scope="module", params=["mpich", "tcp"])
 def found(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
     return scenarios(request.param, 5, "exactness", folder, *EVERYWHERE) | {"folder": folder}

@@ -50,13 +50,6 @@ def test_the_time_out_names_a_frozen_worker_of_a_balanced_plan(job):
         assert max(found["errors"]) < 1e-5
 
 
-@pytest.mark.parametrize("mpi", ["ulfm", "ulfm-tcp"])
-def test_a_relay_is_killed_in_the_middle_of_a_transfer(mpi, tmp_path):
-    found = scenarios(mpi, 6, "faults", tmp_path, "killed_relays")["killed_relays"]
-    assert (found["workers"][0], found["workers"][-1]) == (5, 2)
-    assert max(found["errors"]) < 1e-5
-
-
 def test_a_step_that_is_long_for_everyone_loses_nobody(job):
     assert job[0]["long_for_everyone"] == ["plan"]
 
@@ -68,8 +61,11 @@ def test_everything_is_saved_although_a_rank_is_frozen_at_the_end(job):
 
 
 @pytest.mark.parametrize("mpi", ["ulfm", "ulfm-tcp"])
-def test_killed_workers_are_survived_with_ulfm(mpi, tmp_path):
-    found = scenarios(mpi, 6, "faults", tmp_path, "killed", "ends_frozen")
+def test_killed_relays_and_workers_are_survived_with_ulfm(mpi, tmp_path):
+    found = scenarios(mpi, 8, "faults", tmp_path, "killed_relays", "killed", "ends_frozen")
+    relays = found["killed_relays"]
+    assert (relays["workers"][0], relays["workers"][-1]) == (7, 5)
+    assert max(relays["errors"]) < 1e-5
     assert found["killed"]["workers"] == [5, 4, 3, 2]
     assert max(found["killed"]["errors"] + found["ends_frozen"]["errors"]) < 1e-5
     assert re.search(r"rank 3 on \S+ has died", found["output"])

@@ -133,7 +133,7 @@ class BalancedSteps(Steps):
         start, stop = self._ahead.pop(stretch.worker, (0, 0))
         if self.round.upcoming is not None:
             payloads.append(self.round.upcoming[start:stop].tobytes())
-        values = (stretch.start, len(stretch) == self._largest, start)
+        values = (len(stretch) == self._largest, stretch.start, start)
         self._tell(peer, Kind.PASS, stretch.number, values=values, payloads=payloads)
         peer.owed += 1
 

@@ -21,6 +21,7 @@ from bcgc_mpi.runtime.transport.job import Job
 from bcgc_mpi.runtime.transport.notes import MASTER, Kind
 from bcgc_mpi.runtime.worker.connection import Connection
 from bcgc_mpi.runtime.worker.loop import Worker
+from bcgc_mpi.runtime.worker.passes import Passes
 from bcgc_mpi.version import __version__
 
 
@@ -57,9 +58,9 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
                 borrowed(),
                 lone_samples_allowed(objective.whole),
                 without_gradient_hooks(objective.whole),
-                contextlib.closing(Worker(master, objective, data)) as worker,
+                contextlib.closing(Passes(master, objective, data)) as passes,
             ):
-                worker.serve()
+                Worker(master, passes).serve()
     finally:
         job.serving = False
         torch.set_num_threads(threads)
