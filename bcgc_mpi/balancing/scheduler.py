@@ -23,7 +23,7 @@ _REVIEW = 0.03
 _BLIND = 0.25
 # Caution is worth one more pass only if it holds back this many times a pass's fixed cost.
 _WORTH_A_PASS = 2.0
-# Below this risk, a guess at a worker's pace is as good as a measurement.
+# Speeds are steady below this risk.
 _STEADY = 1.1
 
 
@@ -88,9 +88,14 @@ class Scheduler:
         ends = (self._since + self._predicted * soonest)[self._joined & (self._depth > 0)]
         return min(ends.tolist(), default=math.inf) if soonest else 0.0
 
+    @property
+    def steady(self) -> bool:
+        """Whether a guess at a worker's pace has been as good as a measurement."""
+        return self.speeds.of_guesses.risk < _STEADY
+
     def forecast(self) -> list[Stretch] | None:
-        """The stretches that will cover the batch, if speeds are steady and all is handed out."""
-        if not self.done and (self._any_open() or self.speeds.of_guesses.risk > _STEADY):
+        """The stretches that will cover the batch, if all of it is handed out."""
+        if not self.done and self._any_open():
             return None
         return [one for one in self.stretches if one.counted or one.awaited]
 
@@ -193,7 +198,7 @@ class Scheduler:
         # The next pass is sent ahead to a worker whose pace can be trusted, as it is about to end.
         ahead = due - 2 * lag
         trusted = busy & (self._depth == 1)
-        if self.speeds.of_guesses.risk > _STEADY:
+        if not self.steady:
             trusted &= ~self._guessed
         ready = idle | (trusted & (ahead <= now))
         if ready.any() if self._any_open() else idle.any() and not (due[busy] >= now).all():
@@ -259,10 +264,12 @@ class Scheduler:
         """Each one's next pass: what it can do by the horizon, or less if its pace is in doubt."""
         speeds, room = self.speeds, outlook.samples(min(horizon, 1e100))
         risk = np.where(speeds.measured[workers], speeds.within_step.risk, speeds.of_guesses.risk)
-        safe = np.maximum((room + outlook.overhead) / risk - outlook.overhead, outlook.overhead)
         fastest = outlook.pace[room > 0].min(initial=math.inf)
-        # What a slow worker holds back costs no further pass: a fast one adds it to its own.
-        worthwhile = (room - safe > _WORTH_A_PASS * outlook.overhead) | (outlook.pace > 2 * fastest)
+        # What a slow worker holds back costs little: a fast one adds it to a pass of its own.
+        slow = outlook.pace > 2 * fastest
+        risk = np.where(slow & speeds.lasting, risk**2, risk)
+        safe = np.maximum((room + outlook.overhead) / risk - outlook.overhead, outlook.overhead)
+        worthwhile = slow | (room - safe > _WORTH_A_PASS * outlook.overhead)
         sizes = np.where(worthwhile, np.minimum(safe, room), room)
         # Round up for the fast and down for the slow, to whom one sample is a long time.
         whole = np.floor(sizes + (1 - 1e-9) * np.minimum(fastest / outlook.pace, 1))

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 
-# A pass of an odd size may compile once there have been so many, and then only so often. The
-# first of those gives code for any size, unless the user has asked for static shapes.
-_FREQUENT, _MOST_COMPILES = 32, 2
+# A pass of an odd size may compile once such passes have taken this many times as long as
+# compiling does, and then only so often. The first gives code for any size, unless the user has
+# asked for static shapes.
+_PAYBACK, _MOST_COMPILES = 4, 2
+_ASSUMED_SECONDS = 15.0
 
 
 def _dynamo() -> Any:
@@ -30,7 +33,7 @@ class Compiles:
         self.happened = False
         #: Any pass has.
         self.ever = False
-        self._odd_passes = self._odd_compiles = 0
+        self._odd_seconds, self._odd_compiles, self._cost = 0.0, 0, _ASSUMED_SECONDS
 
     def _started(self, *_: Any) -> None:
         self.happened = self.ever = True
@@ -42,12 +45,16 @@ class Compiles:
             self._handler = _dynamo().callback_handler
             _dynamo().on_compile_start(self._started)
         self.happened = False
-        self._odd_passes += not usual_size
-        worthwhile = self._odd_passes > _FREQUENT and self._odd_compiles < _MOST_COMPILES
-        free = usual_size or worthwhile
+        started = time.monotonic()
+        worthwhile = self._odd_seconds > _PAYBACK * self._cost
+        free = usual_size or (worthwhile and self._odd_compiles < _MOST_COMPILES)
         with contextlib.nullcontext() if free else stance("eager_on_recompile"):
             yield
-        self._odd_compiles += self.happened and not usual_size
+        if self.happened:
+            self._cost = time.monotonic() - started
+            self._odd_compiles += not usual_size
+        elif not usual_size:
+            self._odd_seconds += time.monotonic() - started
 
     def close(self) -> None:
         if self._handler is not None and self._started in self._handler.start_callbacks:

@@ -47,7 +47,7 @@ class Samples(NamedTuple):
         return collate(list(zip(*self.columns, strict=True))) if collate else self.columns
 
 
-def _joined(pieces: Sequence[Samples]) -> Samples:
+def joined(pieces: Sequence[Samples]) -> Samples:
     if len(pieces) == 1:
         return pieces[0]
     if pieces[0].columns is None:
@@ -132,7 +132,7 @@ class HeldData:
         pieces = [self.take(wanted[kept])] if kept.any() else []
         pieces += [] if fresh is None else [fresh]
         order = np.argsort(np.concatenate([wanted[kept], wanted[~kept]]), kind="stable")
-        self._samples = _joined(pieces or [Samples(None, [])])
+        self._samples = joined(pieces or [Samples(None, [])])
         if len(pieces) == 2:
             self._samples = self._samples.take(order)
         self._positions = wanted

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import multiprocessing
 import os
@@ -12,9 +13,11 @@ from concurrent.futures import Future, ProcessPoolExecutor
 
 import numpy as np
 import torch
+from torch.utils.data import default_collate
 
-from bcgc_mpi.gradients.data import Samples, WholeData
+from bcgc_mpi.gradients.data import Samples, WholeData, joined
 from bcgc_mpi.gradients.packing import packed
+from bcgc_mpi.gradients.randomness import reseed
 
 # A request is cut into this many tasks for each process, so that they end together.
 _TASKS = 2
@@ -35,13 +38,25 @@ def _start(data: WholeData, parent: int) -> None:
     threading.Thread(target=follow, daemon=True).start()
 
 
-def _read(key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> bytes:
-    return bytes(packed(_data.singly(key, rows, positions).items))
+def _read(
+    key: tuple[int, int], rows: np.ndarray, positions: np.ndarray, singly: bool, stack: bool
+) -> bytes:
+    reseed(*key, int(rows[0]))
+    samples = _data.singly(key, rows, positions) if singly else _data.take(positions)
+    if stack and type(samples.items[0]) in (tuple, list):  # Far fewer tensors to pickle.
+        columns = default_collate(samples.items)
+        if all(map(torch.is_tensor, columns)):
+            samples = Samples(columns, [])
+    return bytes(packed(samples))
 
 
 class Loader:
-    def __init__(self, data: WholeData, processes: int) -> None:
-        self._data, self._processes = data, processes
+    def __init__(self, data: WholeData, processes: int, singly: bool, stack: bool) -> None:
+        """Seeding `singly` is slower, and makes a sample's draws the same however it is ordered.
+
+        With `stack`, the processes do the default collation.
+        """
+        self._data, self._processes, self._how = data, processes, (singly, stack)
         self._pool: ProcessPoolExecutor | None = None
         #: By step, row and position: the task that reads the sample, and its place in the task.
         self._ordered: dict[tuple[int, int, int], tuple[Future[bytes], int]] = {}
@@ -55,7 +70,7 @@ class Loader:
         lacking = [place for place, name in enumerate(names) if name not in self._ordered]
         size = max(math.ceil(len(lacking) / (_TASKS * self._processes)), 1)
         for places in (lacking[start : start + size] for start in range(0, len(lacking), size)):
-            task = self._pool.submit(_read, key, rows[places], positions[places])
+            task = self._pool.submit(_read, key, rows[places], positions[places], *self._how)
             self._ordered |= {names[place]: (task, inner) for inner, place in enumerate(places)}
 
     def take(self, key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> Samples:
@@ -63,8 +78,13 @@ class Loader:
         self.order(key, rows, positions)
         pairs = zip(rows.tolist(), positions.tolist(), strict=True)
         places = [self._ordered[key[1], row, position] for row, position in pairs]
-        read = {task: pickle.loads(task.result()) for task in {task for task, _ in places}}
-        return Samples(None, [read[task][inner] for task, inner in places])
+        runs = itertools.groupby(places, key=lambda place: place[0])
+        return joined(
+            [
+                pickle.loads(task.result()).take(np.array([inner for _, inner in run]))
+                for task, run in runs
+            ]
+        )
 
     def _forget(self, before: int) -> None:
         for name in [name for name in self._ordered if name[0] < before]:

@@ -50,7 +50,10 @@ class BalancedSteps(Steps):
             ranks = self._links.usable(held, len(round.weights.raw))
             # An accelerator's kernels run behind the hooks that would say what has finished.
             on_cpu = all(setups.computes_on_cpu(self._peers[rank]) for rank in ranks)
-            self._streaming = Streaming(self._channel, round, setups.slots[0], self._links, on_cpu)
+            may_overlap = on_cpu and self._scheduler.steady
+            self._streaming = Streaming(
+                self._channel, round, setups.slots[0], self._links, may_overlap
+            )
         self._waiting = [self._peers[rank] for rank in ranks]
         rows = len(round.positions)
         self._largest = setups.largest_pass(rows)

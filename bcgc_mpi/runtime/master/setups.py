@@ -226,6 +226,7 @@ class Setups:
             core=self._cores.own_core(peer),
             give_way_to=os.getpriority(os.PRIO_PROCESS, 0) if crowds else None,
             loaders=self.loaders,
+            repeated=self.options.verify or not self.plan.on_demand,
             layout=None if peer.layout is layout else layout.spec,
             spans=spans,
             fresh=self._fresh[1],

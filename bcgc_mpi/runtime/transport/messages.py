@@ -33,6 +33,8 @@ class Setup:
     give_way_to: int | None
     #: How many processes load samples.
     loaders: int
+    #: Someone else repeats this worker's passes, and must get the same random draws.
+    repeated: bool
     #: None if the worker has it already.
     layout: Spec | None
     #: The stretches of the ring to hold, and their samples that the worker lacks.

@@ -40,7 +40,7 @@ class Worker:
             arrived, passes.timing = time.monotonic(), Timing()
             try:
                 if note.kind == Kind.SETUP:
-                    self._set_up(pickle.loads(payloads[0].data), b"".join(payloads[1:]))
+                    self._set_up(pickle.loads(payloads[0].data), b"".join(map(bytes, payloads[1:])))
                 elif note.kind == Kind.STEP:
                     self._step(Step.of(note), pickle.loads(payloads[-1].data), arrived)
                 elif note.kind == Kind.TRIAL:

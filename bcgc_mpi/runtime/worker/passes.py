@@ -66,7 +66,8 @@ class Passes:
             self._data.update(setup.spans, setup.fresh)
         elif setup.loaders and not self._loader:
             assert isinstance(self._data, WholeData)
-            self._loader = None if self._data.plain else Loader(self._data, setup.loaders)
+            how = (setup.loaders, setup.repeated, self._objective.collate_fn is None)
+            self._loader = None if self._data.plain else Loader(self._data, *how)
         self.setup = setup.without_cargo()
 
     def begin(self, step: Step, batch: Batch) -> None:
