@@ -19,10 +19,7 @@ from bcgc_mpi.runtime.master import setups
 from bcgc_mpi.runtime.master.links import Links
 from bcgc_mpi.runtime.transport.streams import Outflow
 from bcgc_mpi.runtime.worker.connection import Connection
-from tests.ranks.common import RANK, SIZE, coded, cross_entropy, error, main, mlp, table
-
-#: The hidden width, and the options.
-ROUTES = [(9, {}), (9, {"route": "relay"}), (9000, {"route": "direct"}), (9000, {"route": "relay"})]
+from tests.ranks.common import RANK, ROUTES, SIZE, coded, cross_entropy, error, main, mlp, table
 
 
 def _numbered(samples):

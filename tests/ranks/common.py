@@ -16,6 +16,8 @@ from bcgc_mpi.runtime.transport.environment import launched
 
 _, RANK, SIZE = launched()
 COMBINATIONS = [(s, c) for s in ("coordinates", "samples") for c in ("cyclic", "repetition")]
+#: For balanced steps: the hidden width, and the options.
+ROUTES = [(9, {}), (9, {"route": "relay"}), (9000, {"route": "direct"}), (9000, {"route": "relay"})]
 
 
 def coded(split="coordinates", code="cyclic", **more):

@@ -15,10 +15,10 @@ from bcgc_mpi.runtime.transport import channel
 from bcgc_mpi.runtime.transport.job import start
 from bcgc_mpi.runtime.transport.notes import Kind
 from bcgc_mpi.runtime.worker.connection import Connection
-from tests.ranks.balanced import ROUTES
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
+    ROUTES,
     SIZE,
     coded,
     cross_entropy,
