@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 from bcgc_mpi import connect
+from bcgc_mpi.runtime.master.links import Links
 from bcgc_mpi.runtime.transport.channel import GRANTED_TAG, Channel
 from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, Kind
 from tests.ranks.common import (
@@ -68,6 +69,8 @@ def _session(hidden=9, balanced=False, **options):
     with (
         mock.patch.object(Channel, "_start", halfway),
         mock.patch.object(Channel, "tell", second_chunk),
+        # With no link measured as slow, the chain is in the order of the ranks.
+        mock.patch.object(Links, "_measure"),
         connect(model, _loss, None if RANK else DATA, **options) as master,
     ):
 
