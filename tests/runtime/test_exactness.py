@@ -74,7 +74,7 @@ def test_every_scheme_and_changes_of_plan(tmp_path):
     assert max(found["every_scheme"] + found["changes_of_plan"]["errors"]) < 1e-5
     first, slow = found["changes_of_plan"]["plans"]
     assert [block["redundancy"] for block in first["blocks"]] == [0]
-    assert slow["blocks"][0]["redundancy"] > 0 and not slow["on_demand"]
+    assert slow["blocks"][-1]["redundancy"] > 0 and not slow["on_demand"]
     assert slow["micro_batch"] <= 240 / 3
     events = map(json.loads, (tmp_path / "changes/events.jsonl").read_text().splitlines())
     assert slow in [event["plan"] for event in events]
