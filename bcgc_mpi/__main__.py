@@ -3,6 +3,7 @@
     bcgc train -n 21 [flags]       train a model; starts mpirun itself
     bcgc run -n 21 SCRIPT [args]   run your own script on every rank
     bcgc plan [flags]              compute a plan, and say whether it would help
+    bcgc predict RUN_DIR FILE      apply a trained model to new rows
     bcgc report RUN_DIR...         write an HTML page about runs
     bcgc doctor                    say which MPI is in use, and try it
 
@@ -27,7 +28,7 @@ from bcgc_mpi.launching.supervise import supervise
 from bcgc_mpi.runtime.transport.environment import launched
 from bcgc_mpi.training.settings import parser_for_train, read_settings
 
-_MODULES = {"plan": "plan", "report": "report", "doctor": "launching.doctor"}
+_MODULES = {"plan": "plan", "predict": "predict", "report": "report", "doctor": "launching.doctor"}
 
 
 def _launch(args: argparse.Namespace, program: list[str], again: list[str]) -> int:

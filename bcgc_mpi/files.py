@@ -55,12 +55,20 @@ def reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-def read_text(path: Path, most_bytes: int, encoding: str | None = None) -> str:
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     with reading(path), path.open("rb") as file:
         too_large = path.stat().st_size > most_bytes
         raw = b"" if too_large else file.read() if path.is_file() else file.read(most_bytes + 1)
     if too_large or len(raw) > most_bytes:
         raise InputError(f"{path} is over the limit of {most_bytes >> 20} MiB for such a file.")
+    return raw
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    return as_text(path, read_bytes(path, most_bytes))
+
+
+def as_text(path: Path, raw: bytes, encoding: str | None = None) -> str:
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise InputError(f"{path} is {kind}. Unpack it, or save it as plain text (CSV).")

@@ -49,7 +49,7 @@ class Parser(argparse.ArgumentParser):
         for field in dataclasses.fields(options):
             kind, text = types[field.name], field.metadata["help"]
             if choices := choices_of(field):
-                text += ": " + ", ".join(choices)
+                text += ": " + (" or " if "," in choices else ", ").join(choices)
             if field.default is not None and kind is not bool:
                 text += f" (default: {field.default})"
             metavar = field.metadata["metavar"] or {int: "N", float: "X", str: "NAME"}.get(kind)

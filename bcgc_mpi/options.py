@@ -124,6 +124,13 @@ class PlanOptions(Checked):
         "scipy.stats name such as lognorm:s=0.5, trace:FILE, fit:FILE, or auto to measure it",
         metavar="MODEL",
     )
+    times: str | None = option(
+        None, "the trace's columns of times (default: detected)", metavar="COLUMNS"
+    )
+    decimal: str | None = option(
+        None, "the decimal mark of the table or trace (default: detected)", choices=(".", ",")
+    )
+    no_header: bool = option(False, "the first row of the table or trace is data")
     min_redundancy: int = option(0, "lost workers to ride out with no pause", least=0)
     max_redundancy: int | None = option(None, "bounds the data that a worker holds", least=0)
     max_blocks: int | None = option(None, "bounds the messages per worker and step", least=1)

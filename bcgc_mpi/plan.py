@@ -18,9 +18,10 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import to_json
 from bcgc_mpi.flags import Parser, run
 from bcgc_mpi.options import PlanOptions, option
-from bcgc_mpi.planning import Costs, Plan, parse_stragglers
+from bcgc_mpi.planning import Costs, Plan
 from bcgc_mpi.planning.describe import against_ddp, baselines, block_table, comparison
 from bcgc_mpi.planning.planner import scored, solve
+from bcgc_mpi.planning.stragglers import stragglers_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +66,7 @@ def main(argv: Sequence[str]) -> None:
     saved = Path(flags.out) / "plan.json" if flags.out else None
     if saved and saved.exists() and not flags.overwrite:
         raise InputError(f"{saved} exists. Name another --out, or pass --overwrite.")
-    stragglers, costs = parse_stragglers(flags.stragglers), flags.costs()
+    stragglers, costs = stragglers_of(flags.stragglers, flags), flags.costs()
     if flags.plan:
         plan = Plan.load(flags.plan)
         for name in {"workers", "parameters"} & set(given):

@@ -27,7 +27,7 @@ def command(module, *flags):
     return done
 
 
-@pytest.mark.parametrize("name", ["train", "run", "plan", "report", "doctor"])
+@pytest.mark.parametrize("name", ["train", "run", "plan", "predict", "report", "doctor"])
 def test_each_command_has_help(name):
     assert f"usage: bcgc {name}" in command("bcgc_mpi", name, "--help").stdout
 
@@ -98,6 +98,7 @@ def test_a_bad_config_is_named(text, words):
 def test_the_reference_has_every_flag():
     page = (Path(__file__).parents[1] / "docs/commands.md").read_text()
     helps = "".join(
-        command("bcgc_mpi", name, "--help").stdout for name in ("train", "plan", "report")
+        command("bcgc_mpi", name, "--help").stdout
+        for name in ("train", "plan", "predict", "report")
     )
     assert set(re.findall(r"--[a-z][a-z-]+\b", helps)) <= set(re.findall(r"--[a-z][a-z-]+\b", page))

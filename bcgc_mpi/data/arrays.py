@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import bz2
+import contextlib
 import gzip
 import io
+import lzma
 import math
 import re
 import struct
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from bcgc_mpi.data.columns import MOST_NUMBERS, check_count
-from bcgc_mpi.data.grid import MOST_BYTES
+from bcgc_mpi.data.limits import check_count
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import read_text, reading
+from bcgc_mpi.files import reading
 
 _INPUTS = ("x", "data", "images", "inputs", "features", "arr_0")
 _TARGETS = ("y", "target", "labels", "targets", "label", "arr_1")
@@ -44,60 +47,107 @@ def _joined(path: Path, parts: list[tuple[np.ndarray, np.ndarray]]) -> Arrays:
             )
     if len({(inputs.shape[1:], targets.shape[1:]) for inputs, targets in parts}) > 1:
         raise InputError(f"{path}: the training and the test part differ in shape. Match them.")
+    if len(parts) == 1:
+        return Arrays(*parts[0])
     inputs, targets = map(np.concatenate, zip(*parts, strict=True))
     return Arrays(inputs, targets, len(inputs) - len(parts[0][0]))
 
 
-def read_npz(path: Path) -> Arrays:
+@contextlib.contextmanager
+def _plain_arrays(path: Path) -> Iterator[None]:
     try:
-        with reading(path), zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 8 * MOST_NUMBERS:
-                raise InputError(
-                    f"{path} unpacks to over 8 GB. Load it with a Dataset of your own."
-                )
-        with np.load(path, allow_pickle=False) as file:
-            names = {name.lower(): name for name in file.files}
-
-            def find(stems: tuple[str, ...], *forms: str) -> np.ndarray | None:
-                spellings = (form.format(stem) for form in forms for stem in stems)
-                return next((file[names[name]] for name in spellings if name in names), None)
-
-            parts = []
-            for forms in (("{}_train", "train_{}", "{}"), ("{}_test", "test_{}")):
-                inputs, targets = find(_INPUTS, *forms), find(_TARGETS, *forms)
-                if inputs is not None and targets is not None:
-                    parts.append((inputs, targets))
-                elif not parts or inputs is not None or targets is not None:
-                    raise InputError(
-                        f"{path} holds {', '.join(file.files) or 'nothing'}. Name the arrays x and "
-                        "y, or x_train, y_train, x_test and y_test."
-                    )
+        with reading(path):
+            yield
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, MemoryError) as error:
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, NotImplementedError) as error:
         raise InputError(
             f"{path} is cut short, or holds more than plain arrays ({error}). Save it again with "
             "numpy.savez, with no Python objects."
         ) from None
-    return _joined(path, parts)
+
+
+def _stated(file: IO[bytes]) -> tuple[tuple[int, ...], int]:
+    """The shape and the item size that an .npy header states."""
+    formats = np.lib.format
+    short = formats.read_magic(file) == (1, 0)
+    shape, _, kind = (formats.read_array_header_1_0 if short else formats.read_array_header_2_0)(
+        file
+    )
+    return shape, kind.itemsize
+
+
+def _load(path: Path, files: list[IO[bytes]]) -> list[np.ndarray]:
+    """Their sizes are checked first, and together."""
+    stated = [_stated(file) for file in files]
+    numbers = sum(math.prod(shape) for shape, _ in stated)
+    rows = max([1, *(shape[0] for shape, _ in stated if shape)])
+    size = -(-sum(math.prod(shape) * size for shape, size in stated) // max(numbers, 1))
+    check_count(path, rows, numbers // rows, size * (1 + (len(files) > 2)))
+    for file in files:
+        file.seek(0)
+    return [np.lib.format.read_array(file, allow_pickle=False) for file in files]
+
+
+def _member(archive: zipfile.ZipFile, stems: tuple[str, ...], *forms: str) -> IO[bytes] | None:
+    names = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
+    spellings = (form.format(stem) for form in forms for stem in stems)
+    return next((archive.open(names[name]) for name in spellings if name in names), None)
+
+
+def read_npz(path: Path) -> Arrays:
+    with _plain_arrays(path), zipfile.ZipFile(path) as archive:
+        files: list[IO[bytes]] = []
+        for forms in (("{}_train", "train_{}", "{}"), ("{}_test", "test_{}")):
+            inputs, targets = _member(archive, _INPUTS, *forms), _member(archive, _TARGETS, *forms)
+            if inputs and targets:
+                files += [inputs, targets]
+            elif not files or inputs or targets:
+                held = ", ".join(name.removesuffix(".npy") for name in archive.namelist()[:60])
+                raise InputError(
+                    f"{path} holds {held or 'nothing'}. Name the arrays x and y, or x_train, "
+                    "y_train, x_test and y_test."
+                )
+        arrays = _load(path, files)
+    return _joined(path, list(zip(arrays[::2], arrays[1::2], strict=True)))
+
+
+def read_samples(path: Path) -> np.ndarray:
+    """Inputs alone, from .npy or .npz."""
+    with _plain_arrays(path), path.open("rb") as file:
+        found: IO[bytes] | None = file
+        if zipfile.is_zipfile(path):
+            found = _member(zipfile.ZipFile(file), _INPUTS, "{}", "{}_test", "test_{}")
+        samples = _load(path, [found])[0] if found else np.empty(0)
+    if samples.dtype.kind not in "biuf" or not (samples.ndim and samples.size):
+        raise InputError(f"{path} holds no samples. Save an array of numbers, named x in an .npz.")
+    return samples
 
 
 def is_libsvm(path: Path) -> bool:
-    if path.suffix.lower() in (".svm", ".libsvm", ".svmlight"):
+    suffixes = {suffix.lower() for suffix in path.suffixes[-2:]}
+    if suffixes & {".svm", ".libsvm", ".svmlight"}:
         return True
-    if path.suffix.lower() in (".csv", ".tsv") or not path.is_file():
+    if suffixes & {".csv", ".tsv"} or not path.is_file():
         return False
-    with reading(path), path.open("rb") as file:
-        head = file.read(4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-    return bool(re.match(rb"(\s*#.*\n)*\s*[-+.\deE]+[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\d]", head))
+    packers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+    try:
+        with packers.get(path.suffix.lower(), open)(path, "rb") as file:
+            head = file.read(4096).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    except (OSError, EOFError, zlib.error, lzma.LZMAError):
+        return False  # The reader of tables names the fault.
+    line = rb"(\s*+#.*+\n)*+\s*+[-+.\deE]+[ \t]+(qid:\d+[ \t]+)?\d+:[-+.\d][^\s:]*+(?!:)"
+    return bool(re.match(line, head))
 
 
 def read_libsvm(path: Path) -> Arrays:
     from sklearn.datasets import load_svmlight_file
 
-    text = read_text(path, MOST_BYTES).replace("\r", "\n")
+    from bcgc_mpi.data.sources import unpacked, utf8
+
+    text = utf8(path, unpacked(path), None)
     try:
-        inputs, targets = load_svmlight_file(io.BytesIO(text.encode()), dtype=np.float32)
+        inputs, targets = load_svmlight_file(io.BytesIO(text), dtype=np.float32)
     except (ValueError, OverflowError) as error:
         raise InputError(
             f"{path} is not valid LIBSVM, or is cut short ({error}). Each line must read "
@@ -105,7 +155,7 @@ def read_libsvm(path: Path) -> Arrays:
         ) from None
     if not len(targets):
         raise InputError(f"{path} has no samples. Each line must read `label index:value ...`.")
-    check_count(path, *inputs.shape)
+    check_count(path, len(targets), inputs.shape[1], stored_bytes=4)
     return _joined(path, [(inputs.toarray(), targets)])
 
 
@@ -137,8 +187,8 @@ def _read_idx_file(path: Path) -> np.ndarray:
             if zeros or code not in _IDX_TYPES or not 0 < dimensions < 5:
                 raise InputError(f"{path} is not an IDX file. Download it again.")
             shape = struct.unpack(f">{dimensions}I", file.read(4 * dimensions))
-            check_count(path, shape[0], math.prod(shape[1:]))
             kind = np.dtype(_IDX_TYPES[code])
+            check_count(path, shape[0], math.prod(shape[1:]), kind.itemsize)
             content = file.read((length := math.prod(shape) * kind.itemsize) + 1)
             if len(content) != length:
                 raise EOFError

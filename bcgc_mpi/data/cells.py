@@ -1,26 +1,48 @@
-"""From text cells to numbers, in whatever way the table spells them."""
+"""What one cell of text says: a number, a quantity with its unit, a date, or nothing."""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
+import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from bcgc_mpi.data.grid import Grid
-from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import log
-
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?", "-", "–", "—"})
+#: These stand for a missing number. Among other words they are words.
+PLACEHOLDERS = frozenset(
+    {"unknown", "unk", "missing", "none", "nil", "n.a.", "n.a", "n/d", "nd", "tbd", "undefined"}
+    | {"not available", "not known", "not applicable", "no data", "k.a.", ".", "..", "--", "---"}
+    | {"#value!", "#div/0!", "#num!", "#ref!", "#null!", "#nv", "??", "???", "*"}
+)
+SUMMARY_LABELS = frozenset(
+    {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average", "avg"}
+)
+_LONGEST_NUMBER = 400
 
-_SIGNS: dict[int, Any] = str.maketrans({"−": "-"} | dict.fromkeys(" \xa0\u202f\u2009'’$€£¥%"))
+_SIGNS: dict[int, Any] = str.maketrans({"−": "-"} | dict.fromkeys(" \xa0\u202f\u2009'’%"))
 _SIGNS |= {wide: wide - 0xFEE0 for wide in range(0xFF0B, 0xFF1A)}  # Full-width digits and marks.
-_POINT = re.compile(r"[-+]?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.I)
+_GROUPED = r"[1-9]\d{0,2}(,\d{3})+|[1-9]\d?(,\d\d)+,\d{3}"  # 1,234,567, or India's 12,34,567.
+_POINT = re.compile(rf"[-+]?(({_GROUPED}|\d+)(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.I)
 _COMMA = re.compile(r"[-+]?(([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d*)?|,\d+)(e[-+]?\d+)?", re.I)
+_CURRENCY = re.compile(
+    r"(?:\b[A-Z]{1,2})?[$¢£¥\u20a0-\u20c0￥]|\bRs\b\.?|\bRs(?=\d)|\b(?:USD|EUR|GBP|INR|CHF|JPY|CNY)\b"
+)
+_WITH_UNIT = re.compile(r"(.*?\d\.?)\s*((?:[^\W\d_]|[°/])(?:[^\W\d_]|[ ./²³°])*[23]?)")
+_SECONDS = {
+    spelling: seconds
+    for spellings, seconds in {
+        "ns nanoseconds": 1e-9,
+        "us μs usec microseconds": 1e-6,
+        "ms msec millis millisecond milliseconds": 1e-3,
+        "s sec secs second seconds s/it s/step": 1.0,
+        "m min mins minute minutes": 60.0,
+        "h hr hrs hour hours": 3600.0,
+        "d day days": 86400.0,
+    }.items()
+    for spelling in spellings.split()
+}
+_STOPWATCH = re.compile(r"(?:(\d+)(?:-| days?,? ))?(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[-+]\d\d:?\d\d)?"
 _DAY = (
@@ -43,19 +65,21 @@ def is_date(cell: str) -> bool:
     return len(cell) < 60 and bool(_DATE.fullmatch(cell))
 
 
-def holds_dates(column: np.ndarray) -> bool:
-    sample = list(itertools.islice((cell for cell in column if not is_missing(cell)), 50))
-    return sum(map(is_date, sample)) > 0.8 * len(sample)
+def holds_dates(sample: Sequence[str]) -> bool:
+    filled = [cell for cell in sample if not is_missing(cell)][:50]
+    return sum(map(is_date, filled)) > 0.8 * len(filled)
 
 
 def number(cell: str, decimal: str) -> float | None:
     """The cell's value with this decimal mark; NaN if it is missing; None if it is text."""
     if is_missing(cell):
-        return np.nan
+        return math.nan
+    if len(cell) > _LONGEST_NUMBER:
+        return None
     bare = cell.translate(_SIGNS)
     if bare.startswith("(") and bare.endswith(")"):
         bare = "-" + bare[1:-1]
-    if bare.lower().lstrip("+-") in ("inf", "infinity"):
+    if re.fullmatch(r"[-+]?inf(inity)?", bare, re.I | re.A):
         return float(bare)
     if not (_POINT if decimal == "." else _COMMA).fullmatch(bare):
         return None
@@ -63,56 +87,40 @@ def number(cell: str, decimal: str) -> float | None:
     return value / 100 if cell.endswith("%") else value
 
 
+def split_unit(cell: str) -> tuple[str, str, str]:
+    """The digits, the currency and the unit: `$1.5 million` gives `1.5`, `$` and `million`."""
+    currency = unit = ""
+    if len(cell) > 60:
+        return cell, currency, unit
+    if found := _CURRENCY.search(cell):
+        currency, cell = found[0].rstrip("."), (cell[: found.start()] + cell[found.end() :]).strip()
+    if (found := _WITH_UNIT.fullmatch(cell)) and not re.fullmatch(r"[eE][23]", found[2]):
+        cell, unit = found[1], key(found[2]).rstrip(".")
+    return cell or currency, currency, unit
+
+
 def is_number(cell: str) -> bool:
-    return not is_missing(cell) and any(number(cell, mark) is not None for mark in ".,")
+    """With either decimal mark, and with a currency sign, but with no unit."""
+    digits, _, unit = split_unit(cell)
+    return not (unit or is_missing(digits)) and any(number(digits, m) is not None for m in ".,")
 
 
-def _proven_mark(cells: Iterable[str]) -> str | None:
-    for cell in cells:
-        point, comma = number(cell, "."), number(cell, ",")
-        if (point is None) != (comma is None):
-            return "." if comma is None else ","
-    return None
+def seconds_in(unit: str) -> float | None:
+    return _SECONDS.get(unit)
 
 
-class Numbers:
-    """Reads a grid's columns as numbers. `1,234` is settled by its column, then by the table."""
-
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self._mark = _proven_mark(itertools.islice(grid.cells.flat, 20_000))
-        self._told = False
-
-    def column(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """The values, with NaN for missing cells and text, and a mask of the text."""
-        cells = self._grid.cells[:, index]
-        if self._mark != "," and not (np.strings.find(cells, "_") >= 0).any():
-            with contextlib.suppress(ValueError):
-                plain = np.where(cells == "", "nan", cells).astype(np.float64)
-                return plain, np.zeros(len(cells), bool)
-        texts = cells.tolist()
-        distinct = dict.fromkeys(texts)
-        mark = _proven_mark(distinct) or self._mark or self._assumed_mark(index, texts)
-        value = {cell: number(cell, mark) for cell in distinct}
-        values = np.array([value[cell] for cell in texts], dtype=np.float64)
-        return values, np.array([value[cell] is None for cell in texts])
-
-    def _assumed_mark(self, index: int, texts: list[str]) -> str:
-        filled = [cell for cell in dict.fromkeys(texts) if is_number(cell)]
-        doubtful = [cell for cell in filled if "," in cell]
-        if not doubtful:
-            return "."
-        if self._grid.separator == ",":
-            mark, meaning = ".", "a thousands separator"
-        elif self._grid.separator == ";" or len(doubtful) == len(filled):
-            mark, meaning = ",", "a decimal comma"
-        else:
-            raise InputError(
-                f"{self._grid.place(texts.index(doubtful[0]), index)}: the comma in "
-                f"{doubtful[0]!r} may mark decimals or thousands. Save the numbers with a "
-                "decimal point and no thousands separator."
-            )
-        if not self._told:
-            self._told = True
-            log.warning("%s: the comma in %r is read as %s.", self._grid.path, doubtful[0], meaning)
-        return mark
+def duration(cell: str, decimal: str) -> float | None:
+    """The seconds in `12ms`, `1m 23s`, `0:01:23` or Slurm's `1-00:01:23`. None for other text."""
+    if len(cell) > 60:
+        return None
+    if found := _STOPWATCH.fullmatch(cell):
+        days, hours, minutes, seconds = (float(n.replace(",", ".")) for n in found.groups("0"))
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    *parts, rest = re.split(r"(?<=[\d.]) ?((?:[^\W\d_]|/)++)(?<!\de) ?", key(cell))
+    total = 0.0
+    for digits, unit in zip(parts[::2], parts[1::2], strict=True):
+        value, factor = number(digits, decimal), seconds_in(unit)
+        if value is None or factor is None:
+            return None
+        total += value * factor
+    return total if parts and not rest else None

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-import collections
-import functools
+import dataclasses
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from bcgc_mpi.data.cells import Numbers, holds_dates, is_missing, is_number, key
-from bcgc_mpi.data.grid import Grid, read_grid
-from bcgc_mpi.errors import InputError, suggestion
+from bcgc_mpi.data.cells import SUMMARY_LABELS, holds_dates, is_missing, is_number, key
+from bcgc_mpi.data.grid import ROW_NAMES, Grid, read_grid
+from bcgc_mpi.data.header import table_start
+from bcgc_mpi.data.limits import check_count
+from bcgc_mpi.data.marks import Marks
+from bcgc_mpi.data.numbers import Reading, distinct_of, read_numbers
+from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
 
-MOST_NUMBERS = 10**9
 _MOST_CATEGORIES = 200
-_IDENTIFIER = re.compile(r"(.*[ _.-])?(id|uuid|key|index|no|nr|row|#)\.?|unnamed: 0|column 1")
+_IDENTIFIER = re.compile(
+    r"(.*[ _.-])?(id|uuid|key|index|no|nr|row|#)\.?|unnamed: 0|column 1|__index_level_0__"
+)
 _CAMEL_ID = re.compile(r".*[a-z](Id|ID)")
 
 #: One column's entry in preprocessing.json.
@@ -26,149 +30,193 @@ Column = dict[str, Any]
 
 
 class Table:
-    """A table with a header, whose columns are found in any letter case."""
-
-    def __init__(self, path: Path, expected: Collection[str], encoding: str | None) -> None:
-        self.grid = grid = read_grid(path, functools.partial(_header, expected), encoding)
-        self.names = [grid.name(index) for index in range(len(grid.names))]
-        self._numbers = Numbers(grid)
-        self._places = collections.defaultdict(list)
-        for index, name in enumerate(self.names):
-            self._places[key(name)].append(index)
+    def __init__(self, grid: Grid, marks: Marks, learnt: Sequence[Column] = ()) -> None:
+        self.grid, self.marks, self.names = grid, marks, grid.names
+        self._places = {name: index for index, name in enumerate(self.names)}
+        self._unique = len(self._places) == len(self.names)
+        self._learnt = {self._find(column): column for column in learnt}
+        self._readings: dict[int, Reading] = {}
+        self._words: dict[int, tuple[list[str], list[str], np.ndarray]] = {}
         _check_ending(grid)
 
-    def find(self, name: str, role: str) -> int:
-        found = self._places.get(key(name), [])
-        exact = [index for index in found if self.names[index] == name.strip()]
-        if len(exact) == 1 or len(found) == 1:
-            return (exact or found)[0]
-        if found:
-            raise InputError(
-                f"{self.grid.path} has {len(found)} columns named {name!r}. Rename one."
-            )
-        raise InputError(
-            f"{self.grid.path} has no column {name!r} ({role}). {self.listing()}"
-            + suggestion(name, self.names[:1000])
-        )
+    @classmethod
+    def to_learn_from(
+        cls,
+        path: Path,
+        expected: Collection[str],
+        encoding: str | None = None,
+        decimal: str | None = None,
+        no_header: bool = False,
+    ) -> Self:
+        def find_start(rows: list[list[str]]) -> tuple[int, bool]:
+            start, headed = table_start(rows, () if no_header else expected, True)
+            if not (headed or no_header):
+                log.warning("%s: the first row looks like data, so it is not a header.", path)
+            return start, headed and not no_header
 
-    def listing(self) -> str:
-        shown = ", ".join(self.names[:60]) + (", …" if len(self.names) > 60 else "")
-        numeric = sum(map(is_number, self.names)) * 2 > len(self.names)
-        return f"Its columns are: {shown}." + " Does it lack a header row?" * numeric
+        grid = read_grid(path, find_start, encoding).tidied()
+        return cls(grid, Marks(grid, decimal))
+
+    @classmethod
+    def as_in_training(
+        cls,
+        path: Path,
+        record: Mapping[str, Any],
+        encoding: str | None = None,
+        decimal: str | None = None,
+        resuming: bool = False,
+    ) -> Self:
+        """Read with the conventions in preprocessing.json. To predict, every row is kept."""
+        columns, headed = record["columns"], record.get("header", True)
+        expected = [column["name"] for column in columns] if headed else []
+        version_1 = record["format_version"] == 1
+        grid = read_grid(
+            path,
+            lambda rows: table_start(rows, expected, headed),
+            encoding,
+            mend_quotes=not (resuming and version_1),
+        )
+        grid = grid.tidied() if resuming else _named_as_in_training(grid, record)
+        marks = Marks(grid, decimal, guess_thousands=not version_1)
+        if marks.proven not in (None, record.get("decimal")):  # Saved in another language.
+            columns = [column | {"decimal": None} for column in columns]
+        labels = [*SUMMARY_LABELS]
+        columns = [column | {"missing": column.get("missing", []) + labels} for column in columns]
+        return cls(grid, marks, columns)
+
+    def _find(self, column: Column) -> int:
+        if self._unique and column["name"] in self._places:
+            return self._places[column["name"]]
+        # By way of its name alone: a column that was called 3 is not the third.
+        named = dataclasses.replace(self.grid, header=self.names)
+        index = named.find(column["name"], "an input of the model")
+        if key(self.names[index]) != key(column["name"]):
+            raise InputError(
+                f"{self.grid.path} has no column {column['name']!r}. {named.listing()}"
+            )
+        return index
+
+    def reading(self, index: int) -> Reading:
+        if index not in self._readings:
+            learnt = self._learnt.get(index)
+            self._readings[index] = read_numbers(self.grid, self.marks, index, learnt)
+        return self._readings[index]
 
     def numbers(self, index: int, required: bool = False) -> np.ndarray | None:
         """The column's values; None if it is text. A few words among numbers are a mistake."""
-        values, text = self._numbers.column(index)
-        if not required and text.sum() > 0.2 * (text | ~np.isnan(values)).sum():
+        reading = self.reading(index)
+        if not (required or reading.numeric):
             return None
-        for bad, fault in ((text, "is not a number"), (np.abs(values) > 1e150, "is not finite")):
-            if bad.any():
-                row = int(bad.argmax())
-                raise InputError(
-                    f"{self.grid.place(row, index)}: {str(self.grid.cells[row, index])!r} {fault}, "
-                    "unlike the rest. Correct or empty the cell, or --ignore the column."
-                )
-        return values
+        row, fault = reading.text, "is not a number"
+        if row is None and (huge := np.abs(reading.values) > 1e150).any():
+            row, fault = int(huge.argmax()), "is not finite"
+        if row is not None:
+            raise InputError(
+                f"{self.grid.place(row, index)}: {self.grid.cell(row, index)[:60]!r} {fault}, "
+                "unlike the rest. Correct or empty the cell, or --ignore the column."
+            )
+        return reading.values
 
     def words(self, index: int) -> tuple[list[str], list[str], np.ndarray]:
         """The distinct values (sorted; "" for missing), a spelling of each, and each row's."""
-        cells = self.grid.cells[:, index].tolist()
-        counts = collections.Counter(cells)
-        keys = {cell: "" if is_missing(cell) else key(cell) for cell in counts}
-        spellings = {keys[cell]: cell for cell, _ in reversed(counts.most_common())}
-        distinct = sorted(spellings)
-        place = {word: number for number, word in enumerate(distinct)}
-        codes = np.array([place[keys[cell]] for cell in cells])
-        return distinct, [spellings[word] for word in distinct], codes
+        if index not in self._words:
+            cells, codes = distinct_of(self.grid.columns[index])
+            keys = ["" if is_missing(cell) else key(cell) for cell in cells]
+            by_count = np.argsort(-np.bincount(codes), kind="stable")[::-1].tolist()
+            spellings = {keys[code]: cells[code] for code in by_count}
+            distinct = sorted(spellings)
+            place = {word: number for number, word in enumerate(distinct)}
+            codes = np.array([place[word] for word in keys])[codes]
+            self._words[index] = distinct, [spellings[word] for word in distinct], codes
+        return self._words[index]
 
-    def describe(self, index: int, train: np.ndarray) -> Column:
-        """How to encode a column, learnt from the rows `train`. Empty to leave it out."""
-        name, rows = self.names[index], len(self.grid.cells)
-        self.find(name, "")
-        if holds_dates(self.grid.cells[:, index]):
-            return self._left_out(name, "holds dates")
+    def describe(self, index: int, train: np.ndarray) -> tuple[Column, str]:
+        """How to encode a column, learnt from the rows `train`, and that in a few words.
+
+        The first is empty to leave the column out.
+        """
+        name, cells = self.names[index], self.grid.columns[index]
+        self._find({"name": name})
+        if name == ROW_NAMES:
+            return {}, "an ID"
+        if holds_dates(cells[:5000].to_pylist()):
+            return {}, "dates"
         if (values := self.numbers(index)) is not None:
-            known = values[train][~np.isnan(values[train])]
-            if not len(known):
-                return self._left_out(name, "is empty")
+            known = values[train]
+            if not len(known := known[~np.isnan(known)]):
+                return {}, "empty"
             if _identifies(name, values):
-                return self._left_out(name, "is an ID, with a value per row")
-            self._count(name, int(np.isnan(values).sum()), "the column's mean")
+                return {}, "an ID"
             scale = float(known.std()) if known.min() < known.max() else 1.0
-            return {"name": name, "mean": float(known.mean()), "scale": scale}
+            conventions = self.reading(index).conventions
+            unit = conventions.get("currency", "") + conventions.get("unit", "")
+            column = {"name": name, "mean": float(known.mean()), "scale": scale} | conventions
+            return column, _notes(unit and f"in {unit}", missing=int(np.isnan(values).sum()))
         distinct, _, codes = self.words(index)
         missing = int((codes == 0).sum()) if distinct[0] == "" else 0
-        if len(distinct) > max(0.9 * (rows - missing), 9):
-            return self._left_out(name, "is an ID or free text, with a value per row")
-        self._count(name, missing, "a category of their own")
+        if len(distinct) > max(0.9 * (len(cells) - missing), 9):
+            return {}, "an ID or free text"
         counts = np.bincount(codes[train], minlength=len(distinct))
         common = sorted(np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES].tolist())
-        if len(distinct) > _MOST_CATEGORIES:
-            log.warning(
-                "%r has %d values; the commonest %d count.", name, len(distinct), len(common)
-            )
-        return {"name": name, "categories": [distinct[code] for code in common if counts[code]]}
-
-    def _left_out(self, name: str, reason: str) -> Column:
-        log.warning("%s: the column %r %s, and is left out.", self.grid.path, name, reason)
-        return {}
-
-    def _count(self, name: str, missing: int, filling: str) -> None:
-        if missing:
-            path = self.grid.path
-            log.warning("%s: %r has %d missing cells, which get %s.", path, name, missing, filling)
+        categories = [distinct[code] for code in common if counts[code]]
+        of_all = f" of {len(distinct)}" * (len(distinct) > len(categories))
+        notes = _notes(f"{len(categories)}{of_all}", missing=missing)
+        return {"name": name, "categories": categories}, notes
 
     def encoded(self, columns: Sequence[Column]) -> np.ndarray:
         """Rows × inputs: numbers standardised, text one-hot. An unseen category is all zeros."""
         widths = [len(column.get("categories", "1")) for column in columns]
-        check_count(self.grid.path, len(self.grid.cells), sum(widths))
-        inputs = np.zeros((len(self.grid.cells), sum(widths)), np.float32)
+        check_count(self.grid.path, len(self.grid.lines), sum(widths))
+        inputs = np.zeros((sum(widths), len(self.grid.lines)), np.float32)
         for column, start in zip(columns, np.cumsum([0, *widths]), strict=False):
-            index = self.find(column["name"], "an input of the model")
+            index = self._find(column)
             if "categories" in column:
                 distinct, _, codes = self.words(index)
                 place = {word: number for number, word in enumerate(column["categories"])}
                 hot = np.array([place.get(word, -1) for word in distinct])[codes]
-                inputs[np.flatnonzero(hot >= 0), start + hot[hot >= 0]] = 1
+                inputs[start + hot[hot >= 0], np.flatnonzero(hot >= 0)] = 1
             else:
-                values = self.numbers(index, required=True)
-                inputs[:, start] = np.nan_to_num((values - column["mean"]) / column["scale"])
-        return inputs
+                values = (self.numbers(index, required=True) - column["mean"]) / column["scale"]
+                inputs[start] = np.where(np.isnan(values), 0, values)
+                del self._readings[index]
+        return np.ascontiguousarray(inputs.T)
 
 
-def check_count(path: Path, rows: int, width: int) -> None:
-    if rows * width > MOST_NUMBERS:
+def _notes(first: str, missing: int) -> str:
+    return ", ".join(filter(None, [first, f"{missing} missing" * bool(missing)]))
+
+
+def _named_as_in_training(grid: Grid, record: Mapping[str, Any]) -> Grid:
+    """Where either table has no header, columns are matched by position. The target may lack."""
+    names = record.get("names")
+    if names is None or (grid.header and record["header"]):
+        return grid
+    inputs = [name for name in names if name != record["target"]]
+    if len(grid.columns) not in (len(names), len(inputs)):
         raise InputError(
-            f"{path} gives {rows} × {width} numbers, over the limit of {MOST_NUMBERS:.0e}. "
-            "Load it with a Dataset of your own: --data FILE.py:FUNCTION."
+            f"{grid.path} has {len(grid.columns)} columns, which are matched by position. Give "
+            f"the {len(names)} of the training table, with or without its target."
         )
-
-
-def _header(expected: Collection[str], rows: list[list[str]]) -> tuple[int, bool]:
-    """The first well-filled row that has an expected name, or else the first full one."""
-    wanted = {key(name) for name in expected}
-    usual = collections.Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
-    filled = [sum(map(bool, row)) for row in rows]
-    most = max(count for count, row in zip(filled, rows, strict=True) if len(row) == usual)
-    wide = [i for i, count in enumerate(filled) if count * 2 > most or count >= max(most - 1, 2)]
-    named = [i for i in wide[:20] if not wanted.isdisjoint(map(key, rows[i]))]
-    full = [i for i in named or wide if filled[i] >= most - 1 and not rows[i][0].startswith("# ")]
-    return (full or named or wide)[0], True
+    if record["header"]:
+        log.warning("%s has no header, so its columns are taken in training's order.", grid.path)
+    return dataclasses.replace(grid, header=names if len(grid.columns) == len(names) else inputs)
 
 
 def _identifies(name: str, values: np.ndarray) -> bool:
-    if len(values) < 10 or not (values % 1 == 0).all():
+    if len(values) < 10 or not ((values[:100] % 1 == 0).all() and (values % 1 == 0).all()):
         return False
     named = _IDENTIFIER.fullmatch(key(name)) or _CAMEL_ID.fullmatch(name)
     steps = np.diff(np.sort(values))
+    if name == "column 1" and not (np.diff(values) > 0).all():  # No name says that it is one.
+        named = None
     return bool((steps > 0).mean() > 0.9 if named else (steps == 1).all())
 
 
 def _check_ending(grid: Grid) -> None:
     """A file that was cut inside its last cell has the right number of cells."""
-    if not grid.open_ended or len(grid.cells) < 5:
+    if not grid.open_ended or len(grid.lines) < 5:
         return
-    *others, last = grid.cells[-1000:, -1].tolist()
+    *others, last = grid.columns[-1][-1000:].to_pylist()
     if last in others:
         return
     decimals = {len(re.sub(r"^[^.,]*", "", cell)) for cell in others}
@@ -176,7 +224,7 @@ def _check_ending(grid: Grid) -> None:
         cut = len(decimals) == 1 and len(re.sub(r"^[^.,]*", "", last)) < min(decimals)
     else:
         cut = len(set(others)) < len(others) / 2 and any(cell.startswith(last) for cell in others)
-    place = grid.place(len(grid.cells) - 1, len(grid.names) - 1)
+    place = grid.place(len(grid.lines) - 1, len(grid.columns) - 1)
     if cut:
         raise InputError(
             f"{place}: the file ends in {last!r} and seems cut short. Copy it again, or if it "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,12 @@ from bcgc_mpi.errors import InputError
 # Whole numbers with more values than this are taken for a quantity.
 _MOST_GUESSED_CLASSES = 30
 _MOST_CLASSES = 100_000
+# In a table, whole numbers with more values than this need a reason to count as classes.
+_FEW_CLASSES = 10
+_CLASS_NAME = re.compile(r"class|label|categor|type|species|digit|letter|cluster|kind|(\b|_)id\b")
+_QUANTITY_NAME = re.compile(
+    r"grade|score|price|(\b|_)age|count|amount|points|marks?\b|rings|cost|years|days|hours"
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,22 @@ def targets_of(values: np.ndarray, task: str | None) -> Targets:
     if task == "regression" or not (task or discrete):
         return Targets(table)
     return Targets.of_classes(codes, [f"{value + 0:.15g}" for value in distinct])
+
+
+def task_of(name: str, values: np.ndarray) -> str | None:
+    """For a table's column of numbers. None leaves it to `targets_of`."""
+    distinct, counts = np.unique(values, return_counts=True)
+    name = name.lower()
+    if (distinct % 1 != 0).any() or len(distinct) <= _FEW_CLASSES / 2:
+        return None
+    if _CLASS_NAME.search(name) and len(distinct) <= len(values) / 3:
+        return "classification"
+    if _QUANTITY_NAME.search(name):
+        return "regression"
+    # Classes are numbered without gaps and drawn about equally, and a quantity has rare extremes.
+    numbered = distinct[0] in (0, 1) and (np.diff(distinct) == 1).all()
+    even = numbered and counts.min() >= 0.7 * np.median(counts)
+    return None if even or len(distinct) <= _FEW_CLASSES else "regression"
 
 
 def held_out(targets: Targets, share: float, seed: int) -> np.ndarray:

@@ -1,99 +1,204 @@
-"""Reads a table of measured times: a row per round, a column per worker."""
+"""Reads measured times, however they are laid out, as a row per round and a column per worker."""
 
 from __future__ import annotations
 
-import collections
 import dataclasses
+import json
 import re
 from pathlib import Path
 
 import numpy as np
+import pyarrow.compute as pc
 
-from bcgc_mpi.data.cells import Numbers, holds_dates, is_date, is_missing, is_number, key
-from bcgc_mpi.data.grid import Grid, read_grid
+from bcgc_mpi.data import timings
+from bcgc_mpi.data.cells import holds_dates, is_number, key
+from bcgc_mpi.data.grid import Grid, listed, read_grid
+from bcgc_mpi.data.header import trace_start
+from bcgc_mpi.data.limits import MOST_BYTES, fitting
+from bcgc_mpi.data.marks import Marks
+from bcgc_mpi.data.numbers import distinct_of
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import log
-
-_LABEL = re.compile(
-    r"(round|step|iter|iteration|epoch|index|row|run|trial|rank|worker|host|hostname|node|id|no"
-    r"|nr|date|datum|day|timestamp|datetime|unnamed: 0|#)([ _](id|no|number|index|name))?\.?"
-)
+from bcgc_mpi.files import log, read_bytes
 
 
-def read_trace(path: Path) -> np.ndarray:
-    """Positive times (rounds × workers), with NaN for empty cells."""
-    grid = _join_decimal_commas(read_grid(path, _find_start))
-    numbers = Numbers(grid)
-    columns = []
-    for index in range(grid.cells.shape[1]):
-        if holds_dates(grid.cells[:, index]) or _LABEL.fullmatch(key(grid.name(index))):
-            continue
-        times, text = numbers.column(index)
-        if index == 0 and grid.cells.shape[1] > 1 and _labels_rounds(grid, times, text):
-            log.warning("%s: %s is read as the rounds' labels.", path, grid.name(0))
-            continue
-        if text.any() and np.isnan(times).all() and grid.names and grid.cells.shape[1] > 1:
-            log.warning("%s: %s holds text and no times, and is left out.", path, grid.name(index))
-            continue
-        for bad, fault in ((text, "is not a number"), (times <= 0, "is not a positive time")):
-            if bad.any():
-                row = int(bad.argmax())
-                raise InputError(
-                    f"{grid.place(row, index)}: {str(grid.cells[row, index])!r} {fault}. "
-                    "Correct the cell, or leave it empty."
-                )
-        if not np.isnan(times).all():
-            columns.append(times)
-    if not columns:
+def read_trace(
+    path: Path, times: str | None = None, decimal: str | None = None, no_header: bool = False
+) -> np.ndarray:
+    """Positive times (rounds × workers), with NaN for empty cells. It says what it has read."""
+    with fitting(path):
+        if path.is_dir():
+            table, source = _from_run(path)
+        else:
+            table, source = _from_table(path, times, decimal, no_header)
+    table = table[~np.isnan(table).all(axis=1)][:, ~np.isnan(table).all(axis=0)]
+    if not table.size:
         raise InputError(f"{path} holds no times. Give a row per round and a column per worker.")
-    table = np.stack(columns, axis=1)
-    return table[~np.isnan(table).all(axis=1)]
+    rounds, workers = table.shape
+    found = f"{workers} workers × {rounds} rounds" if workers > 1 else f"a pool of {rounds} times"
+    if empty := int(np.isnan(table).sum()):
+        found += f", with {empty} missing"
+    log.warning("%s: %s, from %s. The median is %.4g.", path, found, source, np.nanmedian(table))
+    return table
 
 
-def _counts_up(values: np.ndarray) -> bool:
-    return len(values) >= 3 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+def _from_table(
+    path: Path, names: str | None, decimal: str | None, no_header: bool
+) -> tuple[np.ndarray, str]:
+    def find_start(rows: list[list[str]]) -> tuple[int, bool]:
+        start, headed = trace_start(rows)
+        return start, headed and not no_header
+
+    grid = _join_decimal_commas(read_grid(path, find_start).tidied(), decimal)
+    keys = [key(name) for name in grid.header]
+    if jobs := [index for index, name in enumerate(keys) if name in ("jobid", "jobidraw")]:
+        grid = _completed_jobs(grid, jobs[0], keys)
+        names = names or next((name for name in ("elapsed", "elapsedraw") if name in keys), None)
+    marks = Marks(grid, decimal)
+    columns = timings.named_times(grid, marks, names) if names else timings.found_times(grid, marks)
+    for times in columns:
+        row, fault = times.text, "is not a number"
+        if row is None and (bad := times.values <= 0).any():
+            row, fault = int(bad.argmax()), "is not a positive time"
+        if row is not None:
+            raise InputError(
+                f"{grid.place(row, times.index)}: {grid.cell(row, times.index)[:60]!r} {fault}. "
+                "Correct the cell, or leave it empty."
+            )
+    used = {times.index for times in columns}
+    workers = [index for index in timings.worker_labels(grid) if index not in used]
+    rounds = [index for index in timings.round_labels(grid) if index not in used]
+    table, layout = np.stack([times.values for times in columns], axis=1), ""
+    if len(columns) == 1 and (workers or rounds):
+        table = _pivoted(grid, columns[0], workers, rounds)
+        layout = f" by {listed([grid.name(index) for index in rounds + workers])}"
+        if not names and len(grid.columns) > 1 and all(map(timings.rises, table.T)):
+            raise InputError(
+                f"{path}: {grid.name(columns[0].index)} only rises, as a clock does. Log each "
+                "round's own time, or if these are such, name the column with --times."
+            )
+    elif workers and not rounds and _codes(grid, workers).max() + 1 == len(table):
+        table, layout = table.T, " with a row per worker"
+    units = sorted({times.unit for times in columns} - {""})
+    unit = f"converted to seconds from {listed(units)}" if units else "in the file's own unit"
+    if units and all(timings.seconds_in(one) == 1 for one in units):
+        unit = "in seconds"
+    source = f"{listed([grid.name(times.index) for times in columns], 8)}{layout}, {unit}"
+    known = used | {*workers, *rounds} if layout else used
+    if others := [name for index, name in enumerate(grid.names) if index not in known]:
+        source += f" (left out: {listed(others, 8)})"
+    return table, source
 
 
-def _labels_rounds(grid: Grid, times: np.ndarray, text: np.ndarray) -> bool:
-    unnamed = bool(grid.names) and not grid.names[0]
-    return unnamed or bool(text.all() and len(text) > 1) or _counts_up(times)
+def _codes(grid: Grid, indices: list[int], ordered: bool = False) -> np.ndarray:
+    """Numbers the rows' labels as they first appear, or if `ordered` as in node2, node10."""
+    joint = np.zeros(len(grid.lines), int)
+    for index in indices:
+        cells, codes = distinct_of(grid.columns[index])
+        names = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), key(cell)) for cell in cells]
+        codes = np.unique(names, return_inverse=True)[1][codes]
+        joint = np.unique(joint * len(cells) + codes, return_inverse=True)[1]
+    if ordered:
+        return joint
+    return np.argsort(np.argsort(np.unique(joint, return_index=True)[1]))[joint]
 
 
-def _find_start(rows: list[list[str]]) -> tuple[int, bool]:
-    widths = collections.Counter(len(row) for row in reversed(rows))
-    usual = widths.most_common(1)[0][0]
-
-    def is_data(row: list[str]) -> bool:
-        filled = [cell for cell in row if not is_missing(cell)]
-        numeric = sum(map(is_number, filled))
-        words = len(filled) - numeric - sum(map(is_date, filled))
-        return numeric > 0 and (words == 0 or (numeric >= words and len(filled) * 2 > usual))
-
-    first = next((index for index, row in enumerate(rows) if is_data(row)), None)
-    if first is None:
-        return 0, len(rows) > 1
-    numbered = [cell for cell in rows[first] if cell.isdecimal()]
-    if len(numbered) >= max(usual - 1, 2) and len(rows) > first + 1:  # A header of worker numbers.
-        ranks = np.array(numbered, float)
-        fractional = any(is_number(cell) and not cell.isdecimal() for cell in rows[first + 1])
-        if (np.diff(ranks) == 1).all() and (ranks[0] == 0 or (ranks[0] == 1 and fractional)):
-            return first, True
-    above = sum(map(bool, rows[first - 1])) if first else 0
-    if above and above >= sum(map(bool, rows[first])) - 1 and len(rows[first - 1]) >= usual:
-        return first - 1, True
-    return first, False
+def _occurrences(codes: np.ndarray) -> np.ndarray:
+    """How many earlier rows have the same code."""
+    order = np.argsort(codes, kind="stable")
+    counts = np.empty(len(codes), int)
+    counts[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return counts
 
 
-def _join_decimal_commas(grid: Grid) -> Grid:
-    """One column of `1,25` looks like two columns of whole numbers, with no header for them."""
-    cells = grid.cells
-    if grid.separator != "," or grid.names or cells.shape[1] != 2:
-        return grid
-    if not np.strings.isdecimal(cells).all():
-        return grid
-    if not any(len(cell) > 1 and cell.startswith("0") for cell in cells[:, 1].tolist()):
-        raise InputError(
-            f"{grid.place(0, 0)}: '{cells[0, 0]},{cells[0, 1]}' may be one time with a decimal "
-            "comma or two times. Use a decimal point, or add a header with two names."
+def _pivoted(grid: Grid, times: timings.Times, workers: list[int], rounds: list[int]) -> np.ndarray:
+    """From a row per time. Whichever label is lacking is given by the order of the rows."""
+    filled = ~np.isnan(times.values)
+    if not filled.any():
+        return times.values[:, None]
+    grid, values = grid.rows(filled), times.values[filled]
+    row, column = _codes(grid, rounds), _codes(grid, workers, ordered=True)
+    repeats = _occurrences(row * len(row) + column)
+    if repeats.any() and rounds:
+        _check_one_kind(grid, {times.index, *workers, *rounds})
+    if not workers:
+        column = repeats
+    elif repeats.any():
+        row = np.unique(repeats * len(row) + row, return_inverse=True)[1]
+    shape = (row.max() + 1, column.max() + 1)
+    if shape[0] == 1 or shape[0] * shape[1] > 2 * len(values):  # Too few are side by side.
+        return values[:, None]
+    table = np.full(shape, np.nan)
+    table[row, column] = values
+    return table
+
+
+def _check_one_kind(grid: Grid, known: set[int]) -> None:
+    """Rows that share a round and a worker may be its phases, such as forward and backward."""
+    for index in sorted(set(range(len(grid.columns))) - known):
+        cells = grid.columns[index].unique()[:1000].to_pylist()
+        recurring = 1 < len(cells) <= len(grid.lines) / 2
+        if recurring and not holds_dates(cells) and not any(map(is_number, cells)):
+            raise InputError(
+                f"{grid.path}: a round has several rows, which differ in {grid.name(index)} "
+                f"({listed(cells, 5)}). Keep the rows of one kind, or if these name the workers, "
+                "call that column worker."
+            )
+
+
+def _completed_jobs(grid: Grid, job: int, keys: list[str]) -> Grid:
+    """`sacct` lists each job and then its steps. The steps count only if there is one job."""
+    names = grid.columns[job]
+    steps = pc.match_substring_regex(names, r"\.\d+$").to_numpy()
+    parts = pc.match_substring(names, ".").to_numpy()
+    kept = steps if steps.any() and (~parts).sum() <= 1 else ~parts
+    grid = grid.without(~kept & kept.any(), "a row that repeats part of another")
+    if "state" in keys:
+        states = pc.utf8_upper(grid.columns[keys.index("state")])
+        grid = grid.without(pc.not_equal(states, "COMPLETED").to_numpy(), "a job not completed")
+    if "jobname" in keys and len(kinds := grid.columns[keys.index("jobname")].unique()) > 1:
+        log.warning(
+            "%s pools jobs of several names (%s). For one kind, use sacct --name.",
+            grid.path,
+            listed(kinds.to_pylist(), 5),
         )
-    return dataclasses.replace(grid, cells=(cells[:, 0] + "." + cells[:, 1])[:, None])
+    return grid
+
+
+def _join_decimal_commas(grid: Grid, decimal: str | None) -> Grid:
+    """One column of `1,25` looks like two columns of whole numbers, with no header for them."""
+    if grid.separator != "," or grid.header or len(grid.columns) != 2 or decimal == ".":
+        return grid
+    if not all(pc.all(pc.ascii_is_decimal(cells)).as_py() for cells in grid.columns):
+        return grid
+    if not (decimal or pc.any(pc.match_substring_regex(grid.columns[1], r"^0.")).as_py()):
+        raise InputError(
+            f"{grid.place(0, 0)}: '{grid.cell(0, 0)},{grid.cell(0, 1)}' may be one time with a "
+            "decimal comma or two times. Pass --decimal , or --decimal ."
+        )
+    joined = pc.binary_join_element_wise(*grid.columns, ",")
+    return dataclasses.replace(grid, columns=[joined], separator=";")
+
+
+def _from_run(folder: Path) -> tuple[np.ndarray, str]:
+    source = "each worker's time for an even share of the batch, in seconds"
+    rounds = _by_rank(folder / "steps.jsonl", "worker_seconds")
+    if not rounds and (folder / "timeline.jsonl").exists():
+        rounds = _by_rank(folder / "timeline.jsonl", "seconds_per_sample")[-1:]
+        source = "each worker's mean seconds per sample, as this run has not kept its steps' times"
+    ranks = sorted({rank for times in rounds for rank in times})
+    table = np.array([[times.get(rank, np.nan) for rank in ranks] for times in rounds])
+    if np.isnan(table).any():
+        source += ". A worker that gave no result in a step has no time, so the slowest are missed"
+    return table.reshape(len(rounds), len(ranks)), source
+
+
+def _by_rank(path: Path, name: str) -> list[dict[int, float]]:
+    found = []
+    for line in read_bytes(path, MOST_BYTES).splitlines():
+        try:
+            times = {int(rank): float(time) for rank, time in json.loads(line)[name].items()}
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            continue  # A line without them, or one that a running job has half written.
+        if times := {rank: time for rank, time in times.items() if time > 0}:
+            found.append(times)
+    return found

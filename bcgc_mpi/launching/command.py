@@ -7,6 +7,7 @@ import os
 import shlex
 import shutil
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -25,7 +26,7 @@ def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -
         metavar="RANKS",
         help="the master and the workers (default: the slots, or 21)",
     )
-    add("--hostfile", type=Path, metavar="FILE", help="a line per host: NAME slots=4, or NAME:4")
+    add("--hostfile", type=Path, metavar="FILE", help="as for Open MPI or MPICH; node[1-4] too")
     add("--interface", metavar="NAME", help="the network interface for MPI, such as eth0 or lo")
     add("--no-ulfm", action="store_true", help="let a killed worker end the job under Open MPI")
     add("--mpirun", metavar="FILE", help="the launcher to use (default: that of the loaded MPI)")
@@ -46,17 +47,16 @@ def mpirun_command(
         extra = shlex.split(args.mpirun_flags)
     except ValueError as error:
         raise InputError(f"--mpirun-flags: {error}. Check its quotes.") from None
-    listed = ",".join(f"{host}:{slots}" for host, slots in hosts.items())
     # NumPy's threads would only compete with torch's, which each worker sizes to its own machine.
     variables = {"OPENBLAS_NUM_THREADS": "1"}
     if not hosts and int(os.environ.get("SLURM_JOB_NUM_NODES", "1")) == 1:
         variables["OMP_NUM_THREADS"] = str(max(core_count() // (ranks - 1), 1))
     if mpi.open_mpi:
-        flags = _open_mpi_flags(mpi, args, listed)
+        flags = _open_mpi_flags(mpi, args)
         if "--with-ft" in flags:  # For scripts that start MPI themselves.
             variables |= ULFM_VARIABLES
     else:
-        flags = ["-hosts", listed] * bool(hosts) + ["-iface", args.interface] * bool(args.interface)
+        flags = ["-iface", args.interface] * bool(args.interface)
         variables |= MPICH_VARIABLES
         if _little_shared_memory(ranks):
             variables["UCX_TLS"] = "^posix"
@@ -66,7 +66,23 @@ def mpirun_command(
     for name, default in variables.items():
         value = os.environ.get(name, default)
         flags += ["-x", f"{name}={value}"] if mpi.open_mpi else ["-genv", name, value]
+    flags += _host_flags(mpi, hosts) if hosts else []
     return [str(mpi.mpirun), *flags, *extra, "-n", str(ranks), sys.executable, *program]
+
+
+def _host_flags(mpi: Installation, hosts: dict[str, int]) -> list[str]:
+    if not (addresses := [host for host in hosts if ":" in host]):
+        listed = ",".join(f"{host}:{slots}" for host, slots in hosts.items())
+        return ["--host" if mpi.open_mpi else "-hosts", listed]
+    if not mpi.open_mpi:
+        raise InputError(
+            f"The launcher of {mpi.name} cannot take an IPv6 address such as {addresses[0]}. Give "
+            "the host's name in the hostfile, or use Open MPI."
+        )
+    # --host would take the address's last group for the slots.
+    with tempfile.NamedTemporaryFile("w", prefix="bcgc-hosts-", delete=False) as file:
+        file.writelines(f"{host} slots={slots}\n" for host, slots in hosts.items())
+    return ["--hostfile", file.name]
 
 
 def _little_shared_memory(ranks: int) -> bool:
@@ -77,14 +93,12 @@ def _little_shared_memory(ranks: int) -> bool:
         return False
 
 
-def _open_mpi_flags(mpi: Installation, args: argparse.Namespace, hosts: str) -> list[str]:
+def _open_mpi_flags(mpi: Installation, args: argparse.Namespace) -> list[str]:
     flags = ["--oversubscribe", "--bind-to", "none"]
     if os.geteuid() == 0:
         flags.append("--allow-run-as-root")
     if mpi.ulfm and not args.no_ulfm:
         flags += ["--with-ft", "ulfm"]
-    if hosts:
-        flags += ["--host", hosts]
     if args.interface:
         flags += ["--mca", "btl_tcp_if_include", args.interface]
     if args.interface and args.interface != "lo":  # Open MPI 5's launcher refuses loopback.

@@ -22,7 +22,7 @@ from bcgc_mpi.planning.priced import Family, Search
 from bcgc_mpi.planning.problem import Problem
 from bcgc_mpi.planning.schemes import SCHEMES
 from bcgc_mpi.planning.solve import ROUGH, choose_support, solve_shares, spread
-from bcgc_mpi.planning.stragglers import Stragglers, parse_stragglers
+from bcgc_mpi.planning.stragglers import Stragglers, stragglers_of
 
 _MOST_SEARCHED_BLOCKS = 12
 
@@ -38,7 +38,7 @@ def make_plan(
     """The plan for N workers and L parameters. `options` are the flags of `bcgc plan`."""
     model = options.pop("stragglers", PlanOptions.stragglers)
     checked = PlanOptions.from_mapping(options)
-    stragglers = parse_stragglers(model)
+    stragglers = stragglers_of(model, checked)
     plan = solve(workers, parameters, checked, stragglers, scale, costs)
     return scored(plan, stragglers, costs, checked.route)
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bcgc_mpi.data.traces import read_trace
 from bcgc_mpi.errors import InputError, suggestion
+from bcgc_mpi.options import PlanOptions
 
 
 class Stragglers(ABC):
@@ -146,6 +146,11 @@ def fit_shifted_exponential(times: Discrete) -> ShiftedExponential:
 
 def parse_stragglers(text: str | Stragglers) -> Stragglers:
     """The model that a `--stragglers` text names."""
+    return stragglers_of(text, PlanOptions())
+
+
+def stragglers_of(text: str | Stragglers, options: PlanOptions) -> Stragglers:
+    """The options say how to read a trace."""
     if isinstance(text, Stragglers):
         return text
     name, _, rest = text.strip().partition(":")
@@ -153,8 +158,13 @@ def parse_stragglers(text: str | Stragglers) -> Stragglers:
     if name in ("trace", "fit"):
         if not rest.strip():
             raise InputError(f"--stragglers {name} needs a file: {name}:times.csv.")
-        trace = Trace(read_trace(Path(rest.strip()).expanduser()))
+        from bcgc_mpi.data.traces import read_trace
+
+        path = Path(rest.strip()).expanduser()
+        trace = Trace(read_trace(path, options.times, options.decimal, options.no_header))
         return trace if name == "trace" else fit_shifted_exponential(trace)
+    if options.times:
+        raise InputError("--times names the columns of a trace. Add --stragglers trace:FILE.")
     if name == "auto":
         raise InputError(
             "--stragglers auto measures a running job. To plan ahead, name a distribution "

@@ -14,6 +14,8 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log, reading, replacing
 
 FORMAT_VERSION = 1
+#: That of preprocessing.json for a table.
+PREPROCESSING_VERSION = 2
 LOGS = ("steps.jsonl", "events.jsonl", "timeline.jsonl")
 RESULTS = ("summary.json", "model.safetensors")
 _FILES = ("run.json", "plan.json", "config.toml", "preprocessing.json", *LOGS, *RESULTS)

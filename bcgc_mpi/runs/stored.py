@@ -12,7 +12,7 @@ import numpy as np
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import read_json
 from bcgc_mpi.planning.plan import Plan
-from bcgc_mpi.runs.folder import FORMAT_VERSION, read_log
+from bcgc_mpi.runs.folder import FORMAT_VERSION, PREPROCESSING_VERSION, read_log
 
 _COLUMNS = ("step", "wall_seconds", "loss", "seconds", "predicted_seconds")
 
@@ -44,8 +44,8 @@ class Run:
 
     @classmethod
     def load(cls, folder: Path) -> Run:
-        def stored(name: str) -> dict[str, Any]:
-            return read_json(folder / name, FORMAT_VERSION) if (folder / name).exists() else {}
+        def stored(name: str, newest: int = FORMAT_VERSION) -> dict[str, Any]:
+            return read_json(folder / name, newest) if (folder / name).exists() else {}
 
         summary = stored("summary.json")
         facts = summary or stored("run.json")
@@ -67,7 +67,7 @@ class Run:
             events=list(read_log(folder / "events.jsonl")),
             returned=returned,
             timelines=list(read_log(folder / "timeline.jsonl")),
-            classes=stored("preprocessing.json").get("classes", []),
+            classes=stored("preprocessing.json", PREPROCESSING_VERSION).get("classes", []),
         )
 
     def metrics(self) -> dict[str, list[tuple[float, float]]]:

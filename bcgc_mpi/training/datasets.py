@@ -12,7 +12,7 @@ import torch
 from torch.utils.data import Subset, TensorDataset
 
 from bcgc_mpi.data.arrays import Arrays, is_libsvm, read_idx, read_libsvm, read_npz
-from bcgc_mpi.data.columns import Table
+from bcgc_mpi.data.limits import fitting
 from bcgc_mpi.data.targets import Targets, held_out, targets_of
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
@@ -32,7 +32,11 @@ class Data:
 
 
 def load_data(settings: Settings) -> Data:
-    path = Path(settings.data).expanduser()
+    with fitting(path := Path(settings.data).expanduser()):
+        return _load(path, settings)
+
+
+def _load(path: Path, settings: Settings) -> Data:
     code = UserCode.named(settings.data)
     if code is None and settings.data != "digits" and not path.exists():
         raise InputError(
@@ -52,38 +56,12 @@ def load_data(settings: Settings) -> Data:
     elif is_libsvm(path):
         data = _from_arrays(read_libsvm(path), settings)
     else:
-        return _from_table(path, settings)
+        from bcgc_mpi.training.tables import learn_table
+
+        return _parted(*learn_table(path, settings))
     if settings.target or settings.ignore:
         raise InputError(f"--target and --ignore are for tables, and {settings.data} is none.")
     return data
-
-
-def _from_table(path: Path, settings: Settings) -> Data:
-    table = Table(path, [settings.target or ""], settings.encoding)
-    if not settings.target:
-        raise InputError(f"Say which column of {path} to predict: --target NAME. {table.listing()}")
-    target = table.find(settings.target, "--target")
-    ignored = [name for name in (settings.ignore or "").split(",") if name.strip()]
-    left_out = {target, *(table.find(name, "--ignore") for name in ignored)}
-    values = table.numbers(target, required=settings.task == "regression")
-    if values is None:
-        distinct, spellings, codes = table.words(target)
-        known = np.array([word != "" for word in distinct])[codes]
-        names = [spelling for word, spelling in zip(distinct, spellings, strict=True) if word]
-        targets = Targets.of_classes(codes[known] - (distinct[0] == ""), names)
-    else:
-        known = ~np.isnan(values)
-        targets = targets_of(values[known], settings.task)
-    if not known.all():
-        log.warning("%s: %d rows have no target, and are left out.", path, (~known).sum())
-    rows, test = np.flatnonzero(known), held_out(targets, settings.test_share, settings.seed)
-    indices = [index for index in range(len(table.names)) if index not in left_out]
-    columns = [column for index in indices if (column := table.describe(index, rows[~test]))]
-    if not columns:
-        raise InputError(f"{path} has no column to learn from besides the target. Add inputs.")
-    inputs = table.encoded(columns)
-    record = {"target": table.names[target], "columns": columns}
-    return _parted(inputs if known.all() else inputs[rows], targets, test, record)
 
 
 def arranged(inputs: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from bcgc_mpi.files import write_json
 from bcgc_mpi.gradients.layout import Layout
 from bcgc_mpi.library.master import Master, coordinator_of
 from bcgc_mpi.library.session import connect
+from bcgc_mpi.options import Options
 from bcgc_mpi.runs.folder import FORMAT_VERSION
 from bcgc_mpi.runs.recorder import Recorder
 from bcgc_mpi.runtime.master.plans import first_plan, given_stragglers
@@ -45,7 +46,7 @@ def train(job: Job, settings: Settings, requests: Requests) -> None:
     torch.manual_seed(settings.seed)
     model = recipe.build()
     workers, parameters = job.channel.world.size - 1, Layout(model).size
-    first_plan(settings, given_stragglers(settings), workers, parameters)
+    first_plan(settings, given_stragglers(Options(**settings.for_connect())), workers, parameters)
     optimizer, schedule = _optimizer(settings, model, data)
     saver = Saver(settings, data, requests, model=model, optimizer=optimizer, schedule=schedule)
     if settings.resume:

@@ -25,10 +25,12 @@ class Settings(Options):
     model: str = option("mlp", "linear, mlp, cnn, or FILE.py:FUNCTION")
     data: str = option(
         "digits",
-        "digits, a CSV or TSV table, an .npz or LIBSVM file, an IDX folder, or FILE.py:FUNCTION",
+        "digits, a table, an .npz or LIBSVM file, an IDX folder, or FILE.py:FUNCTION",
         metavar="SOURCE",
     )
-    target: str | None = option(None, "the table's column to predict", metavar="COLUMN")
+    target: str | None = option(
+        None, "the table's column to predict, by name or by position from 1", metavar="COLUMN"
+    )
     ignore: str | None = option(None, "the table's columns to leave out", metavar="A,B")
     encoding: str | None = option(None, "the table's encoding (default: detected)")
     task: str | None = option(
@@ -57,7 +59,10 @@ class Settings(Options):
         return Path(self.out)
 
     def for_connect(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
+        if self.target:  # Then these two describe the table, and not a trace.
+            values |= {"decimal": None, "no_header": False}
+        return values
 
     def save(self) -> None:
         """Without the folder's own name, so that --config with this file repeats the run."""

@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bcgc_mpi import InputError
-from bcgc_mpi.data.cells import Numbers, number
+from bcgc_mpi.data.cells import number, split_unit
 from bcgc_mpi.data.grid import read_grid
+from bcgc_mpi.data.marks import Marks
+from bcgc_mpi.data.numbers import read_numbers
 
 
 def grid_of(content):
@@ -24,6 +26,8 @@ def grid_of(content):
         ("1\xa0234,5", ",", 1234.5),
         ("−2e-3", ".", -0.002),
         ("($12)", ".", -12),
+        ("₹12,34,567", ".", 1234567),
+        ("74 bhp", ".", 74),
         ("12,5 %", ",", 0.125),
         ("１２．５", ".", 12.5),
         ("1,23", ".", None),
@@ -31,7 +35,7 @@ def grid_of(content):
     ],
 )
 def test_numbers_in_their_spellings(cell, mark, value):
-    assert number(cell, mark) == value
+    assert number(split_unit(cell)[0], mark) == value
 
 
 @given(
@@ -46,8 +50,8 @@ def test_what_the_csv_module_writes_comes_back(rows, separator, encoding):
     writer = csv.writer(text, delimiter=separator, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([("value", "words"), *rows])
     grid = grid_of(text.getvalue().encode(encoding))
-    assert Numbers(grid).column(0)[0].tolist() == [value for value, _ in rows]
-    assert grid.cells[:, 1].tolist() == [words.strip() for _, words in rows]
+    assert read_numbers(grid, Marks(grid), 0).values.tolist() == [value for value, _ in rows]
+    assert grid.columns[1].to_pylist() == [words.strip() for _, words in rows]
 
 
 @given(st.binary(max_size=60) | st.text('1,;."\n\r\t a#', max_size=60).map(str.encode))
@@ -57,4 +61,4 @@ def test_any_bytes_give_a_rectangle_or_a_message(content):
     except InputError as error:
         assert "table.csv" in str(error)
     else:
-        assert grid.cells.shape == (len(grid.lines), len(grid.names))
+        assert list(map(len, grid.columns)) == [len(grid.lines)] * len(grid.names)

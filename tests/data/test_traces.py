@@ -1,3 +1,5 @@
+import gzip
+import json
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +35,67 @@ def read(text, encoding="utf-8"):
 )
 def test_a_trace_is_read_as_people_save_it(text, encoding):
     assert read(text, encoding).tolist() == TIMES
+
+
+def long(header, row):
+    cells = ((n, worker, time) for n, own in enumerate(TIMES) for worker, time in enumerate(own))
+    return header + "".join(row(*one) + "\n" for one in cells)
+
+
+def wide(header, row):
+    return header + "".join(row(n, *times) + "\n" for n, times in enumerate(TIMES))
+
+
+LOGS = {
+    "long": long("step,rank,seconds\n", "{},{},{}".format),
+    "long among others": long(
+        "ts,epoch,host,loss,lr,step_time\n",
+        lambda n, w, t: f"{1.8e9 + 9 * n + w},{n},node{w},{2 - n / 7},0.01,{t}",
+    ),
+    "wide among others": wide(
+        "step,unix_time,loss,time_0,time_1\n",
+        lambda n, a, b: f"{n},{1.8e9 + 9 * n},{2 - n / 7},{a},{b}",
+    ),
+    "JSON lines": long("", lambda n, w, t: json.dumps({"step": n, "rank": w, "seconds": t})),
+    "JSON lists": wide("", lambda n, a, b: json.dumps({"loss": 2 - n / 7, "times": [a, b]})),
+    "savetxt": wide("# w0 w1\n", lambda _, a, b: f"{a:.18e} {b:.18e}"),
+    "units in cells": wide("a,b\n", lambda _, a, b: f"{a * 1000:g}ms,{b} s"),
+    "a unit in the name": long("step,rank,time (ms)\n", lambda n, w, t: f"{n},{w},{t * 1000:g}"),
+    "stopwatch": wide("a,b\n", lambda _, a, b: f"0:00:{a:05.2f},00:{b:05.2f}"),
+}
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_a_log_gives_its_times_and_says_which(name, caplog):
+    assert read(LOGS[name]) == pytest.approx(np.array(TIMES))
+    assert "2 workers × 3 rounds, from" in caplog.text
+
+
+def test_a_packed_log():
+    Path("log.gz").write_bytes(gzip.compress(LOGS["JSON lines"].encode()))
+    assert read_trace(Path("log.gz")).tolist() == TIMES
+
+
+def test_sacct_gives_each_completed_job_once():
+    text = (
+        "JobID|JobName|NCPUS|Elapsed|State\n7_1|fit|4|00:01:23|COMPLETED\n"
+        "7_1.batch|batch|4|00:01:23|COMPLETED\n7_2|fit|4|1-00:00:01|COMPLETED\n"
+        "7_3|fit|4|00:00:02|FAILED\n"
+    )
+    assert read(text).tolist() == [[83], [86401]]
+
+
+def test_unrelated_times_are_never_pooled():
+    text = long("step,rank,data_time,step_time\n", lambda n, w, t: f"{n},{w},0.{n + 1},{t}")
+    with pytest.raises(InputError, match=r"--times COLUMN.*candidates are: data_time, step_time"):
+        read(text)
+    assert read_trace(Path("times.csv"), "STEP_TIME").tolist() == TIMES
+
+
+def test_a_run_folder_is_a_trace():
+    steps = ({"worker_seconds": {"1": a, "2": b}} for a, b in TIMES)
+    Path("steps.jsonl").write_text("".join(json.dumps(step) + "\n" for step in steps) + '{"st')
+    assert read_trace(Path()).tolist() == TIMES
 
 
 def test_a_single_column_and_empty_cells():

@@ -54,7 +54,38 @@ def test_a_hostfile_in_either_spelling(encoding):
     assert read_hosts(Path("hosts")) == {"a": 2, "b": 3, "c": 2}
 
 
-@pytest.mark.parametrize("line", ["a;reboot", "-oProxyCommand=x", "a slots=0", "a 4", "# none"])
+@pytest.mark.parametrize(
+    ("line", "hosts"),
+    [
+        ("a max_slots=4", {"a": 4}),
+        ("a slots=2 max-slots=8", {"a": 2}),
+        ("a:2 ifhn=a-ib binding=user:0,2", {"a": 2}),
+        ("a:2 user=kim", {"kim@a": 2}),
+        ("fd00:0::2 slots=3", {"fd00::2": 3}),
+        ("[fd00::2]:3", {"fd00::2": 3}),
+        ("node[09-11] slots=2", {"node09": 2, "node10": 2, "node11": 2}),
+        ("r[1-2]n[1,7],login", dict.fromkeys(["r1n1", "r1n7", "r2n1", "r2n7", "login"], 1)),
+    ],
+)
+def test_hostfiles_as_each_launcher_documents_them(line, hosts, caplog):
+    Path("hosts").write_text(line)
+    assert read_hosts(Path("hosts")) == hosts
+    assert ("Use --interface" in caplog.text) == ("ifhn" in line)
+
+
+def test_an_ipv6_host_reaches_open_mpi_whole_and_mpich_says_why_not():
+    Path("hosts").write_text("[fd00::2]:3")
+    flags, env = ["train", "--hostfile", "hosts", "--dry-run"], {"TMPDIR": str(Path.cwd())}
+    words = shlex.split(run([tool("openmpi", "bcgc"), *flags], env=env)[1])
+    assert Path(words[words.index("--hostfile") + 1]).read_text() == "fd00::2 slots=3\n"
+    status, output = run([tool("mpich", "bcgc"), *flags])
+    assert (status, "cannot take an IPv6" in output) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["a;reboot", "-oProxyCommand=x", "a slots=0", "a 4", "# none", "n[4-1]", "n[1-999][1-999]"],
+)
 def test_what_is_no_host_is_refused(line):
     Path("hosts").write_text(line)
     with pytest.raises(InputError, match="slots=4"):

@@ -1,5 +1,6 @@
 import gzip
 import struct
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -66,21 +67,23 @@ def test_a_table_is_scaled_encoded_and_stratified():
 
 
 def test_missing_cells_are_counted(caplog):
+    caplog.set_level("INFO", "bcgc_mpi")
     data = load(CLEAN + "NA,Nice,no\n,,yes\n1.0,Bern,\n")
     assert len(data.train) + len(data.test) == 42
     assert data.train.tensors[0].isfinite().all()
-    for words in ("'size' has 2 missing", "'city' has 1 missing", "1 rows have no target"):
+    for words in ("size (2 missing)", "city (4, 1 missing)", "1 × a row with no target"):
         assert words in caplog.text
 
 
 @pytest.mark.parametrize("value", ["{}", "A-{}", "2026-01-{:02}"])
 def test_an_id_or_date_column_is_named_and_left_out(value, caplog):
+    caplog.set_level("INFO", "bcgc_mpi")
     rows = [
         ["customer_id", *HEADER],
         *([value.format(7 * n + 1), *row] for n, row in enumerate(ROWS)),
     ]
     assert load(text_of(rows)).digest == load(CLEAN).digest
-    assert "'customer_id'" in caplog.text
+    assert "left out:   customer_id" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -91,7 +94,7 @@ def test_an_id_or_date_column_is_named_and_left_out(value, caplog):
         (CLEAN + "1.0,Nice\n", {}, "line 42 has 2 cells"),
         (CLEAN + "1.0,Ni,ce,no\n", {}, "line 42 has 4 cells"),
         (CLEAN + "1.0,Nice,ye", {}, "cut short"),
-        (CLEAN + '1.0,"Nice,yes\n', {}, "never closed"),
+        (CLEAN + '1.0,"Nice', {}, "never closed"),
         (CLEAN + "1.O,Nice,no\n", {}, "line 42, size: '1.O' is not a number"),
         (CLEAN + "inf,Nice,no\n", {}, "not finite"),
         (CLEAN.replace("size", "city"), {}, "2 columns named"),
@@ -135,6 +138,18 @@ def test_libsvm_equals_its_arrays():
     np.savez("wine.npz", x=inputs, y=targets)
     datasets.dump_svmlight_file(inputs, targets, "wine", zero_based=False)
     assert load_data(Settings(data="wine")).digest == load_data(Settings(data="wine.npz")).digest
+
+
+def test_arrays_past_the_limit_are_refused_by_their_stated_size():
+    Path("wide.svm").write_text("1 1:1\n0 2000000000:1\n")
+    with zipfile.ZipFile("huge.npz", "w") as archive:
+        for name in ("x.npy", "y.npy"):
+            with archive.open(name, "w") as file:
+                header = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+                np.lib.format.write_array_header_1_0(file, header)
+    for name in ("wide.svm", "huge.npz"):
+        with pytest.raises(InputError, match="over the limit"):
+            load_data(Settings(data=name))
 
 
 @pytest.mark.parametrize("text", ["", "# a comment\n\n"])

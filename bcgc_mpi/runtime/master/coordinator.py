@@ -52,7 +52,7 @@ class Coordinator:
         """`contents` describe the data set, if the workers' copies are to be compared with it."""
         self._channel, self.model, self._options = channel, model, options
         self.observer = Observer()
-        #: The number of the latest step, and how many this session has ended.
+        #: The number of the latest step, and how many have ended since `connect`.
         self.step = self._ended = 0
         workers, stragglers = channel.world.size - 1, given_stragglers(options)
         self.injection = Injection(options, stragglers, workers)
@@ -124,7 +124,9 @@ class Coordinator:
         self._pacing.step_took(max(round.decoded.values()))
         self.plans.step_ended(self.work.paces, batch)
         record["seconds"] = seconds + time.monotonic() - started
+        times = self.work.take_times(batch / len(round.ranks))
         if self.observer.active:
+            record["worker_seconds"] = {rank: float(f"{own:.4g}") for rank, own in times.items()}
             cpu = self.work.cpu_per_sample * batch / len(round.ranks)
             delays = np.array(list(round.delays.values()))
             predicted = self.injection.predicted(round.plan, delays, cpu)

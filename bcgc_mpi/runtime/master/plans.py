@@ -18,7 +18,7 @@ from bcgc_mpi.planning.partition import refit
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.planning.planner import family_of, plain_plan, scored, solve
 from bcgc_mpi.planning.schemes import SCHEMES
-from bcgc_mpi.planning.stragglers import Stragglers, Trace, parse_stragglers
+from bcgc_mpi.planning.stragglers import Stragglers, Trace, parse_stragglers, stragglers_of
 
 # Measured speeds are looked at after steps 4, 8, 16 and so on, and then at this interval. A plan
 # is solved anew if their spread has moved by this much, as a logarithm.
@@ -28,7 +28,7 @@ _LOOK_EVERY, _MOVED = 64, 0.15
 def given_stragglers(options: Options) -> Stragglers | None:
     """None where they are to be measured."""
     measure = options.stragglers.strip().lower() == "auto"
-    return None if measure else parse_stragglers(options.stragglers)
+    return None if measure else stragglers_of(options.stragglers, options)
 
 
 def first_plan(

@@ -21,6 +21,7 @@ class Workloads:
         #: The latest seconds per sample, of any worker.
         self.paces: collections.deque[float] = collections.deque(maxlen=_REMEMBERED * workers)
         self._sums: dict[int, list[float]] = collections.defaultdict(lambda: [0.0, 0])
+        self._unreported: dict[int, list[Timing]] = collections.defaultdict(list)
         self._recent: collections.deque[Timing] = collections.deque(maxlen=4 * workers)
 
     def add(self, rank: int, timing: Timing) -> None:
@@ -31,10 +32,19 @@ class Workloads:
             self.paces.append(timing.seconds / timing.samples)
             self._sums[rank][0] += timing.seconds
             self._sums[rank][1] += timing.samples
+            self._unreported[rank].append(timing)
         self._recent.append(timing)
 
     def handed_out(self, rank: int, samples: int, counted: bool) -> None:
         self.counts[rank]["counted" if counted else "wasted"] += samples
+
+    def take_times(self, share: float) -> dict[int, float]:
+        """By rank, the seconds for so many samples at the pace reported since the last call."""
+        reports, self._unreported = self._unreported, collections.defaultdict(list)
+        return {
+            rank: share * sum(one.seconds for one in own) / sum(one.samples for one in own)
+            for rank, own in sorted(reports.items())
+        }
 
     @property
     def seconds_per_sample(self) -> dict[int, float]:

@@ -1,0 +1,202 @@
+"""What each column of a timing log is: times, the round, the worker, or something else."""
+
+from __future__ import annotations
+
+import collections
+import fnmatch
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from bcgc_mpi.data.cells import (
+    PLACEHOLDERS,
+    SUMMARY_LABELS,
+    duration,
+    holds_dates,
+    is_missing,
+    key,
+    number,
+    seconds_in,
+)
+from bcgc_mpi.data.grid import ROW_NAMES, Grid, listed
+from bcgc_mpi.data.marks import Marks
+from bcgc_mpi.data.numbers import distinct_of, read_numbers, sample_of
+from bcgc_mpi.errors import InputError
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_ROUND = _words("round step iter iteration it epoch batch run trial repeat rep")
+_WORKER = _words("rank worker host hostname node nodelist machine gpu device process proc pid")
+_LABEL = _words("id no nr number num index idx name global local world row unnamed n list")
+_TIME = _words("time times duration elapsed latency runtime walltime took dt delay zeit dauer")
+_CLOCK = _words(
+    "timestamp unix date datum day datetime ts start started end ended submit at clock utc "
+    "created cumulative eta remaining limit timelimit"
+)
+_OTHER = _words(
+    "loss lr learning rate acc accuracy error score norm grad perplexity ppl reward auc f top mem "
+    "memory mb gb bytes size samples images tokens throughput speed temperature temp power util "
+    "cpus ncpus nodes nnodes count seed code momentum precision recall fps val test"
+)
+_DERIVED = SUMMARY_LABELS | _words("max min median std slowest fastest")
+# Columns whose names do not say that they are alike may differ by this factor.
+_ALIKE = 30
+# Times that rise so often in a row are a clock's.
+_LONGEST_RISE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """A column of numbers, in seconds if it names its unit."""
+
+    index: int
+    values: np.ndarray
+    #: The first row that holds text.
+    text: int | None
+    unit: str
+
+
+def words_of(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W\d_]+", key(spaced))
+
+
+def labels(grid: Grid, kind: frozenset[str]) -> list[int]:
+    found = []
+    for index, name in enumerate(grid.header):
+        own = set(words_of(name)) - _LABEL
+        if own and own <= kind and not re.search(r"\d", name):
+            found.append(index)
+    return found
+
+
+def round_labels(grid: Grid) -> list[int]:
+    return labels(grid, _ROUND)
+
+
+def worker_labels(grid: Grid) -> list[int]:
+    """A rank names a worker. A host and a local rank do so together."""
+    found = labels(grid, _WORKER)
+    whole = [i for i in found if set(words_of(grid.name(i))) - (_LABEL - {"local"}) == {"rank"}]
+    return whole[:1] or found
+
+
+def read_times(grid: Grid, marks: Marks, index: int) -> Times:
+    cells, words = grid.columns[index], words_of(grid.header[index]) if grid.header else []
+    # One letter is as likely a worker's name, and `min` a minimum.
+    units = [w for w in words if seconds_in(w) and (len(w) > 1 or (w == "s" and len(words) > 1))]
+    named = units[-1] if units and units[-1] not in _CLOCK | {"min"} else ""
+    if not any(duration(cell, ".") or duration(cell, ",") for cell in sample_of(cells)):
+        reading = read_numbers(grid, marks, index, {})
+        return Times(index, reading.values * (seconds_in(named) or 1), reading.text, named)
+    distinct, codes = distinct_of(cells)
+    mark = marks.of_column(index, distinct)
+
+    def seconds(cell: str) -> float | None:
+        if is_missing(cell) or key(cell) in PLACEHOLDERS:
+            return np.nan
+        if named and (bare := number(cell, mark)) is not None:
+            return bare * (seconds_in(named) or 1)
+        return duration(cell, mark)
+
+    values = [seconds(cell) for cell in distinct]
+    text = np.array([value is None for value in values])[codes]
+    first = int(text.argmax()) if text.any() else None
+    return Times(index, np.array(values, float)[codes], first, "each cell's own unit")
+
+
+def named_times(grid: Grid, marks: Marks, names: str) -> list[Times]:
+    """Those of `--times`: names, positions, or patterns such as `time_*`."""
+    indices: list[int] = []
+    for name in [names] if names in grid.names else filter(str.strip, names.split(",")):
+        pattern = key(name).replace("[", "[[]")
+        matches = [i for i, own in enumerate(grid.names) if fnmatch.fnmatchcase(key(own), pattern)]
+        indices += matches if matches and "*" in name else [grid.find(name, "--times")]
+    if not indices:
+        raise InputError(f"--times names no column. {grid.listing()}")
+    return [read_times(grid, marks, index) for index in dict.fromkeys(indices)]
+
+
+def rises(values: np.ndarray) -> bool:
+    steps = np.diff(values[~np.isnan(values)])
+    return bool((steps >= 0).all() and (steps > 0).sum() >= _LONGEST_RISE)
+
+
+def _is_counter(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(values) >= 3 and values[0] % 1 == 0 and steps[0] >= 1 and len(set(steps)) == 1
+
+
+def _is_clock(times: Times) -> bool:
+    """Unix time, in seconds or finer."""
+    low, high = np.nanmin(times.values), np.nanmax(times.values)
+    return bool(low > 1e9 and high < 1.01 * low)
+
+
+def found_times(grid: Grid, marks: Marks) -> list[Times]:
+    """The one set of columns that can be the workers' times. Anything less clear is an error."""
+    labelling = {*round_labels(grid), *worker_labels(grid)}
+    numeric, measured = [], False
+    families: dict[str, list[Times]] = collections.defaultdict(list)
+    for index, name in enumerate(grid.names):
+        words, sample = set(words_of(name)), sample_of(grid.columns[index])
+        unnamed = bool(grid.header) and index == 0 and grid.header[0] in ("", "#", ROW_NAMES)
+        dates = holds_dates(sample) and not any(duration(cell, ".") for cell in sample)
+        if index in labelling or (unnamed and len(grid.columns) > 1) or dates:
+            continue
+        times = read_times(grid, marks, index)
+        if np.isnan(times.values).all():
+            continue
+        numeric.append(name)
+        plain = len(words) == 1 and not re.search(r"\d", name)
+        if (words & _OTHER and not words & _TIME and not times.unit) or "per" in words - _TIME:
+            measured = True
+        elif len(grid.columns) == 1 or not (
+            words & _CLOCK
+            or (grid.header and words and words <= _LABEL and not re.search(r"[1-9]|^n0", name))
+            or (plain and words <= _DERIVED)
+            or _is_clock(times)
+            or (index == 0 and _is_counter(times.values))
+        ):
+            families[re.sub(r"\d+", "#", key(name))].append(times)
+    sets = [one for one in families.values() if len(grid.columns) == 1 or not _runs_on(one)]
+    timed = [one for one in sets if one[0].unit or _TIME & set(words_of(grid.name(one[0].index)))]
+    workers = [
+        one
+        for one in sets
+        if one not in timed and len(one) > 1 and _WORKER & set(words_of(grid.name(one[0].index)))
+    ]
+    if len(timed) + len(workers) == 1 and (timed or len(sets) == 1):
+        return (timed or workers)[0]
+    rest = sorted((times for one in sets for times in one), key=lambda times: times.index)
+    # Names such as `alice` and `bob`, or none: each column may be a worker.
+    worded = any(_TIME & set(words_of(grid.name(times.index))) for times in rest)
+    hosts = not workers or len(workers) == len(sets) or all(len(one) > 1 for one in sets)
+    free = hosts and not worded and len(timed) in (0, len(sets)) and not measured
+    if rest and (free or (len(sets) == 1 and len(rest) > 1)) and _alike(rest):
+        return rest
+    if not numeric:
+        raise InputError(
+            f"{grid.path} holds no times. Give a row per round and a column per worker. "
+            + grid.listing()
+        )
+    candidates = [grid.name(times.index) for times in rest] or numeric
+    raise InputError(
+        f"{grid.path}: it is not clear which columns hold the workers' times. Name them with "
+        f"--times COLUMN (or A,B, or 'time_*', or by position). The candidates are: "
+        f"{listed(candidates)}."
+    )
+
+
+def _runs_on(family: list[Times]) -> bool:
+    return all(rises(times.values) for times in family)
+
+
+def _alike(columns: list[Times]) -> bool:
+    medians = [abs(np.nanmedian(times.values)) for times in columns]
+    trend = any(rises(times.values) or rises(-times.values) for times in columns)
+    return len(columns) == 1 or (max(medians) <= _ALIKE * min(medians) and not trend)

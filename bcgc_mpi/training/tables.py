@@ -1,0 +1,121 @@
+"""From a table to inputs and targets, and a few lines on what was made of it."""
+
+from __future__ import annotations
+
+import collections
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bcgc_mpi.data.columns import Table
+from bcgc_mpi.data.grid import listed
+from bcgc_mpi.data.targets import Targets, held_out, targets_of, task_of
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.files import log, read_json
+from bcgc_mpi.runs.folder import PREPROCESSING_VERSION
+from bcgc_mpi.training.settings import Settings
+
+
+class Learnt(NamedTuple):
+    inputs: np.ndarray
+    targets: Targets
+    #: A mask of the test rows.
+    test: np.ndarray
+    #: The table's part of preprocessing.json.
+    record: dict[str, Any]
+
+
+def learn_table(path: Path, settings: Settings) -> Learnt:
+    if before := _version_1_record(settings):
+        table = Table.as_in_training(path, before, settings.encoding, resuming=True)
+    else:
+        expected = [settings.target or ""]
+        table = Table.to_learn_from(
+            path, expected, settings.encoding, settings.decimal, settings.no_header
+        )
+    grid = table.grid
+    if not settings.target:
+        raise InputError(f"Say which column of {path} to predict: --target NAME. {grid.listing()}")
+    target = grid.find(settings.target, "--target")
+    names = filter(str.strip, (settings.ignore or "").split(","))
+    ignored = {grid.find(name, "--ignore") for name in names}
+    targets, known = _targets(table, target, settings.task or before.get("task"), before)
+    grid.without(~known, "a row with no target")
+    rows, test = np.flatnonzero(known), held_out(targets, settings.test_share, settings.seed)
+    record: dict[str, Any] = {"target": table.names[target]}
+    if before:
+        kept = [one for one in before["columns"] if grid.find(one["name"], "") not in ignored]
+        record |= {"format_version": 1, "columns": kept}
+    else:
+        record |= {"format_version": PREPROCESSING_VERSION, "names": table.names}
+        record |= {"header": bool(grid.header), "decimal": table.marks.proven}
+        record["columns"] = _inputs(table, target, ignored, rows[~test], targets)
+    inputs = table.encoded(record["columns"])
+    return Learnt(inputs if known.all() else inputs[rows], targets, test, record)
+
+
+def _version_1_record(settings: Settings) -> dict[str, Any]:
+    """A run goes on with the columns and the task that it started with, whatever is found today."""
+    if not (settings.resume and (path := settings.folder / "preprocessing.json").exists()):
+        return {}
+    record = read_json(path, PREPROCESSING_VERSION)
+    return record if record["format_version"] == 1 and "columns" in record else {}
+
+
+def _targets(
+    table: Table, index: int, task: str | None, before: dict[str, Any]
+) -> tuple[Targets, np.ndarray]:
+    """The targets, and a mask of the rows that have one."""
+    worded = any(not _spells_number(name) for name in before.get("classes", ()))
+    values = None if worded else table.numbers(index, required=task == "regression")
+    if values is None or (
+        not before and task != "regression" and _unknown_is_a_class(table, index)
+    ):
+        distinct, spellings, codes = table.words(index)
+        known = np.array([word != "" for word in distinct])[codes]
+        names = [spelling for word, spelling in zip(distinct, spellings, strict=True) if word]
+        return Targets.of_classes(codes[known] - (distinct[0] == ""), names), known
+    known = ~np.isnan(values)
+    return targets_of(values[known], task or task_of(table.names[index], values[known])), known
+
+
+def _spells_number(name: str) -> bool:
+    try:
+        return f"{float(name):.15g}" == name
+    except ValueError:
+        return False
+
+
+def _unknown_is_a_class(table: Table, index: int) -> bool:
+    """As in `none`, `1 child` and `2 children`, or in `1st`, `2nd` and `3rd`."""
+    reading = table.reading(index)
+    return "unit" in reading.conventions and len(np.unique(reading.values)) <= 5
+
+
+def _inputs(
+    table: Table, target: int, ignored: set[int], train: np.ndarray, targets: Targets
+) -> list[dict[str, Any]]:
+    columns, kinds = [], collections.defaultdict(list)
+    for index, name in enumerate(table.names):
+        if index == target:
+            continue
+        column, notes = ({}, "--ignore") if index in ignored else table.describe(index, train)
+        kind = "categories" if "categories" in column else "numbers" if column else "left out"
+        kinds[kind].append(name + f" ({notes})" * bool(notes))
+        columns += [column] * bool(column)
+    path, left_out = table.grid.path, listed(kinds.get("left out", []))
+    if not columns:
+        raise InputError(
+            f"{path} has no column to learn from besides the target. Add inputs."
+            + f" Left out: {left_out}." * bool(left_out)
+        )
+    task = "a number (regression; for classes, pass --task classification)"
+    if targets.classes:
+        task = f"{len(targets.classes)} classes ({listed(targets.classes, 6)})"
+        task += "; for a number, pass --task regression" * table.reading(target).numeric
+    header = "a header" if table.grid.header else "no header"
+    lines = [f"{path}: {len(targets.values):,} rows and {len(table.names)} columns, with {header}."]
+    lines += [f"  {kind + ':':<12}{listed(kinds[kind], 20)}" for kind in sorted(kinds)[::-1]]
+    log.info("%s", "\n".join([*lines, f"  {'target:':<12}{table.names[target]}, as {task}"]))
+    return columns
