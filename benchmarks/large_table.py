@@ -1,6 +1,8 @@
-"""The time and memory to load a table, against its number of rows.
+"""The time and memory to load a table of 12 columns, beside `pandas.read_csv`.
 
-python benchmarks/large_table.py
+pip install pandas && python benchmarks/large_table.py
+
+Ours is the whole way to scaled, encoded training and test tensors. Each load has a new process.
 """
 
 from __future__ import annotations
@@ -10,45 +12,60 @@ import resource
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from common import new_folder, parser, report
+import pandas as pd
+from common import new_folder, parser, ratio, report
+
+BLOCK = 100_000
 
 
-def write(path: Path, rows: int) -> None:
+def write(path: Path, rows: int, missing: float) -> None:
     rng = np.random.default_rng(0)
-    with path.open("w") as file:
-        print(*(f"x{number}" for number in range(10)), "city", "label", sep=",", file=file)
-        for _ in range(rows // 1000):
-            for row in rng.normal(size=(1000, 10)).round(4).tolist():
-                print(*row, f"city {int(abs(row[1]) * 3)}", "ab"[row[0] > 0], sep=",", file=file)
+    for start in range(0, rows, BLOCK):
+        numbers = rng.normal(size=(BLOCK, 10)).round(4)
+        frame = pd.DataFrame(numbers, columns=[f"x{number}" for number in range(10)])
+        frame["city"] = [f"city {int(abs(value) * 3)}" for value in numbers[:, 1]]
+        frame = frame.mask(rng.random(frame.shape) < missing)
+        frame["label"] = np.where(numbers[:, 0] > 0, "b", "a")
+        frame.to_csv(path, index=False, header=not start, mode="a")
 
 
-def measure(path: Path) -> dict[str, Any]:
+def measure(path: Path, ours: bool) -> tuple[float, int]:
+    """The seconds, and the growth of the peak memory in MB."""
+    import bcgc_mpi.training.tables  # noqa: F401
     from bcgc_mpi.training.datasets import load_data
     from bcgc_mpi.training.settings import Settings
 
     before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-    data = load_data(Settings(data=str(path), target="label"))
-    return {
-        "rows": len(data.train) + len(data.test),
-        "file, MB": round(path.stat().st_size / 1e6),
-        "seconds": time.perf_counter() - started,
-        "peak growth, MB": (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024,
-    }
+    load_data(Settings(data=str(path), target="label")) if ours else pd.read_csv(path)
+    seconds = time.perf_counter() - started
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024
 
 
 def main() -> None:
-    args = parser(__doc__, "large-table").parse_args()
+    args, table = parser(__doc__, "large-table").parse_args(), []
     with (
         tempfile.TemporaryDirectory() as scratch,
         multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool,
     ):
-        paths = {rows: Path(scratch, f"{rows}.csv") for rows in (250_000, 500_000, 1_000_000)}
-        for rows, path in paths.items():
-            write(path, rows)
-        report(new_folder(args), pool.map(measure, paths.values(), chunksize=1))
+        for rows, missing, repeats in ((10**6, 0, 6), (10**6, 0.05, 6), (10**7, 0.05, 2)):
+            pool.apply(write, (path := Path(scratch, f"{rows}-{missing}.csv"), rows, missing))
+            loads = pool.starmap(measure, [(path, True), (path, False)] * repeats, chunksize=1)
+            ours, theirs = np.array(loads[::2]), np.array(loads[1::2])
+            table.append(
+                {
+                    "rows": rows,
+                    "missing": missing,
+                    "file, MB": round(path.stat().st_size / 1e6),
+                    "ours, s": ours[:, 0].mean(),
+                    "pandas, s": theirs[:, 0].mean(),
+                    "ratio": ratio(ours[:, 0], theirs[:, 0]),
+                    "ours, MB": ours[:, 1].max(),
+                    "pandas, MB": theirs[:, 1].max(),
+                }
+            )
+    report(new_folder(args), table)
 
 
 if __name__ == "__main__":

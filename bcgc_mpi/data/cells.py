@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import unicodedata
@@ -61,12 +62,17 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def is_comment(start: str) -> bool:
+    """`#N/A` and `#VALUE!` are a spreadsheet's cells."""
+    return start.startswith("#") and not re.match(r"#(n/a|nv\b|[\w/]+[!?])", start, re.I)
+
+
 def is_date(cell: str) -> bool:
     return len(cell) < 60 and bool(_DATE.fullmatch(cell))
 
 
 def holds_dates(sample: Sequence[str]) -> bool:
-    filled = [cell for cell in sample if not is_missing(cell)][:50]
+    filled = list(itertools.islice(itertools.filterfalse(is_missing, sample), 50))
     return sum(map(is_date, filled)) > 0.8 * len(filled)
 
 

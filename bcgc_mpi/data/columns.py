@@ -20,6 +20,7 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
 
 _MOST_CATEGORIES = 200
+_ROWS_IN_CACHE = 8192
 _IDENTIFIER = re.compile(
     r"(.*[ _.-])?(id|uuid|key|index|no|nr|row|#)\.?|unnamed: 0|column 1|__index_level_0__"
 )
@@ -167,19 +168,24 @@ class Table:
         """Rows × inputs: numbers standardised, text one-hot. An unseen category is all zeros."""
         widths = [len(column.get("categories", "1")) for column in columns]
         check_count(self.grid.path, len(self.grid.lines), sum(widths))
-        inputs = np.zeros((sum(widths), len(self.grid.lines)), np.float32)
+        inputs = np.zeros((len(self.grid.lines), sum(widths)), np.float32)
+        numbers = []
         for column, start in zip(columns, np.cumsum([0, *widths]), strict=False):
             index = self._find(column)
             if "categories" in column:
                 distinct, _, codes = self.words(index)
                 place = {word: number for number, word in enumerate(column["categories"])}
                 hot = np.array([place.get(word, -1) for word in distinct])[codes]
-                inputs[start + hot[hot >= 0], np.flatnonzero(hot >= 0)] = 1
+                inputs[hot >= 0, start + hot[hot >= 0]] = 1
             else:
-                values = (self.numbers(index, required=True) - column["mean"]) / column["scale"]
-                inputs[start] = np.where(np.isnan(values), 0, values)
-                del self._readings[index]
-        return np.ascontiguousarray(inputs.T)
+                numbers.append((start, self.numbers(index, required=True), column))
+        for first in range(0, len(inputs), _ROWS_IN_CACHE):
+            rows = slice(first, first + _ROWS_IN_CACHE)
+            for start, values, column in numbers:
+                scaled = (values[rows] - column["mean"]) / column["scale"]  # type: ignore[index]
+                scaled[np.isnan(scaled)] = 0
+                inputs[rows, start] = scaled
+        return inputs
 
 
 def _notes(first: str, missing: int) -> str:

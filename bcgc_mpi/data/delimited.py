@@ -13,9 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from bcgc_mpi.data.cells import is_comment
 from bcgc_mpi.errors import InputError
 
-_LONGEST_ROW = 64 << 20
+_BLOCK, _LONGEST_ROW = 4 << 20, 64 << 20
 # A row of these ends the text. A quote that is never closed swallows it, and so is noticed.
 _END = "\x1f"
 
@@ -46,19 +47,31 @@ def first_rows(text: bytes, separator: str) -> Iterator[Row]:
         start = file.tell()
 
 
+def parse_plain(text: bytes, start: int, separator: str, line: int, width: int) -> Body | None:
+    """The quick way, from the byte `start`. None unless each line is a whole row with no quote."""
+    if text.find(b'"', start) >= 0:
+        return None
+    try:
+        table = _table(memoryview(text)[start:], separator, width, _BLOCK)
+    except pa.ArrowInvalid:
+        return None
+    columns = [_trimmed(cells) for cells in table.columns]
+    return Body(columns, line + np.arange(table.num_rows), np.empty(0, int))
+
+
 def parse(path: Path, text: bytes, separator: str, line: int, width: int, least: int) -> Body:
     """The rows of `text`, which starts on `line`. A row has from `least` to `width` cells."""
     odd: dict[int, list[str] | None] = {}
 
     def note(row: Any) -> str:
         cells = [cell.strip() for cell in next(csv.reader([row.text], delimiter=separator), [])]
-        odd[row.number - 1] = None if row.text.lstrip().startswith("#") else cells
+        odd[row.number - 1] = None if is_comment(row.text.lstrip()) else cells
         return "skip"
 
     # One block holds the text's longest row, and a block of the largest size holds any.
     ended = b"".join([text, b"\n" * (text[-1:] not in b"\n"), _row_of_ends(separator, width)])
     try:
-        table = _table(ended, separator, width, 4 << 20, note)
+        table = _table(ended, separator, width, _BLOCK, note)
     except pa.ArrowInvalid:
         odd.clear()
         try:
@@ -89,7 +102,7 @@ def parse(path: Path, text: bytes, separator: str, line: int, width: int, least:
                 f"{path}, line {lines[record]} has {len(cells)} cells where the table has {least}: "
                 f"{cause} Mend or remove that line."
             )
-    columns, records = [pc.utf8_trim_whitespace(cells[:-1]) for cells in columns], records[:-1]
+    columns, records = [_trimmed(cells[:-1]) for cells in columns], records[:-1]
     if rows:
         records = np.append(records, list(rows))
         order = np.argsort(records)
@@ -100,19 +113,26 @@ def parse(path: Path, text: bytes, separator: str, line: int, width: int, least:
     return Body(columns, lines[records], lines[breaks > 0])
 
 
+def _trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A look at the bytes spares most columns a copy. As int8, all but ASCII is negative."""
+    texts = (np.frombuffer(chunk.buffers()[2] or b"", np.int8) for chunk in cells.chunks)
+    spaced = any(text.min(initial=127) <= ord(" ") for text in texts)
+    return pc.utf8_trim_whitespace(cells) if spaced else cells
+
+
 def _row_of_ends(separator: str, width: int) -> bytes:
     return (separator.join(_END * width) + "\n").encode()
 
 
-def _table(text: bytes, separator: str, width: int, block: int, note: Any) -> pa.Table:
+def _table(text: Any, separator: str, width: int, block: int, note: Any = None) -> pa.Table:
     names = [str(index) for index in range(width)]
     return arrow_csv.read_csv(
         pa.BufferReader(text),
         # With threads, pyarrow would not number the odd rows.
-        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=block),
+        arrow_csv.ReadOptions(column_names=names, use_threads=not note, block_size=block),
         arrow_csv.ParseOptions(
             delimiter=separator,
-            newlines_in_values=b'"' in text,
+            newlines_in_values=bool(note) and b'"' in text,
             ignore_empty_lines=False,
             invalid_row_handler=note,
         ),

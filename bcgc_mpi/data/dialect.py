@@ -74,7 +74,7 @@ def regular(text: bytes, separator: str) -> tuple[bytes, str]:
         cell = rb'(?m)(?:^[ \t]*+)?("[^"\n]*+"(?!\S)|[^ \t\n]++)[ \t]*+'
         return re.sub(cell, rb"\1\t", text).replace(b"\t\n", b"\n").removesuffix(b"\t"), "\t"
     start = rb"(?m)(?:^|(?<=%s))" % re.escape(separator.encode())
-    if b' "' in text and re.search(start + rb' ++"', text):
+    if b'"' in text and re.search(start + rb' ++"', text):
         text = re.sub(start + rb" *+(%s)" % _QUOTED, rb"\1", text)
     return text, separator
 

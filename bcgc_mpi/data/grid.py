@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bcgc_mpi.data import sources
-from bcgc_mpi.data.cells import SUMMARY_LABELS, key
-from bcgc_mpi.data.delimited import Body, first_rows, parse
+from bcgc_mpi.data.cells import SUMMARY_LABELS, is_comment, key
+from bcgc_mpi.data.delimited import Body, first_rows, parse, parse_plain
 from bcgc_mpi.data.dialect import BLANKS, regular, separator_of, with_stray_quotes_as_text
 from bcgc_mpi.data.limits import check_width
 from bcgc_mpi.errors import InputError, suggestion
@@ -86,7 +86,8 @@ class Grid:
         """A mask of the rows that hold just these cells."""
         same = np.ones(len(self.lines), bool)
         for cells, cell in zip(self.columns, row, strict=True):
-            if not (same := same & pc.equal(cells, cell).to_numpy()).any():
+            found = pc.equal(cells, cell) if cell else pc.equal(pc.binary_length(cells), 0)
+            if not (same := same & found.to_numpy()).any():
                 break
         return same
 
@@ -143,16 +144,17 @@ def _from_text(path: Path, text: bytes, separator: str, find_start: FindStart, m
     usual = _usual_width(rows[start + headed :] or rows[start:])
     width = max(usual, least) if headed else least
     offset = head[start].stop if headed else head[start].start
-    line, text = text.count(b"\n", 0, offset) + 1, text[offset:]
-    body = _body(path, text, between, line, (width, least), mend)
+    line = text.count(b"\n", 0, offset) + 1
+    body = parse_plain(text, offset, between, line, width)
+    body = body or _body(path, text[offset:], between, line, (width, least), mend)
     header = (header + [""] * width)[:width] if headed else []
     grid = Grid(path, header, body.columns, body.lines, separator, text[-1:] not in b"\n")
     if not len(grid.lines):
         raise InputError(f"{path} has a header and no rows. Add the data below it.")
-    if above := [row for row in rows[:start] if not row[0].startswith("#")]:
+    if above := [row for row in rows[:start] if not is_comment(row[0])]:
         first = next(filter(None, above[0]))[:40]
         log.warning("%s: left out %d × a line above the table (%r).", path, len(above), first)
-    grid = _without_blank_lines(grid, text, line)
+    grid = _without_blank_lines(grid, text)
     if headed:
         grid = grid.without(grid.equal_to(header), "the header again")
     return _without_spare_columns(grid, least)
@@ -165,7 +167,7 @@ def _usual_width(rows: list[list[str]]) -> int:
 def _with_whole_header(rows: list[list[str]], separator: str) -> list[list[str]]:
     """numpy.savetxt puts `#` before its header, and R gives its row names no heading."""
     width = _usual_width(rows)
-    comments = list(itertools.takewhile(lambda row: row[0].startswith("#"), rows))
+    comments = list(itertools.takewhile(lambda row: is_comment(row[0]), rows))
     if comments and comments[-1][0] != "#" * (separator != BLANKS):
         last = comments[-1]
         bare = last[1:] if last[0] == "#" else [last[0].removeprefix("# "), *last[1:]]
@@ -210,12 +212,12 @@ def _body(
     return strict
 
 
-def _without_blank_lines(grid: Grid, text: bytes, first_line: int) -> Grid:
+def _without_blank_lines(grid: Grid, text: bytes) -> Grid:
     """A line of nothing but separators is a row. So is a blank one within a single column."""
     blank = grid.equal_to([""] * len(grid.columns))
     if blank.any():
         ends = np.flatnonzero(np.frombuffer(b"\n" + text + b"\n", np.uint8) == ord("\n"))
-        numbers = grid.lines[blank] - first_line
+        numbers = grid.lines[blank] - 1
         spans = zip(ends[numbers].tolist(), ends[numbers + 1].tolist(), strict=True)
         blank[blank] = [not text[start : stop - 1].strip(b" ") for start, stop in spans]
         if len(grid.columns) == 1 and not blank.all():

@@ -9,6 +9,7 @@ from collections.abc import Collection
 from bcgc_mpi.data.cells import (
     PLACEHOLDERS,
     duration,
+    is_comment,
     is_date,
     is_missing,
     is_number,
@@ -21,6 +22,10 @@ Rows = list[list[str]]
 
 def _is_value(cell: str) -> bool:
     return is_number(split_unit(cell)[0]) or is_date(cell) or duration(cell, ".") is not None
+
+
+def _is_measured(cell: str) -> bool:
+    return _is_value(cell) and not cell.isdecimal()
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -82,9 +87,9 @@ def trace_start(rows: Rows) -> tuple[int, bool]:
         row = rows[index]
         filled = [cell for cell in row if not is_missing(cell)]
         times = sum(is_number(cell) or duration(cell, ".") is not None for cell in filled)
-        if not times or row[0].startswith("#"):
+        if not times or is_comment(row[0]):
             return False
-        if all(map(_is_value, filled)):
+        if all(map(_is_value, filled)) or (index and times * 2 > usual):
             return True
         return len(filled) * 2 > usual and _is_data(row, rows[index + 1 :]) is not False
 
@@ -92,8 +97,14 @@ def trace_start(rows: Rows) -> tuple[int, bool]:
     if first is None:
         return 0, len(rows) > 1
     numbered = [cell for cell in rows[first] if cell.isdecimal()]
-    if len(numbered) >= max(usual - 1, 2) and len(rows) > first + 1 and _counts_up(numbered):
-        fractional = any(_is_value(cell) and not cell.isdecimal() for cell in rows[first + 1])
+    measured = any(map(_is_measured, rows[first]))
+    if (
+        len(numbered) >= max(usual - 1, 2)
+        and not measured
+        and _counts_up(numbered)
+        and rows[first + 1 :]
+    ):
+        fractional = any(map(_is_measured, rows[first + 1]))
         if numbered[0] == "0" or (numbered[0] == "1" and fractional):  # The workers' numbers.
             return first, True
     above = sum(map(bool, rows[first - 1])) if first else 0

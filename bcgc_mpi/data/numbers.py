@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import math
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +27,7 @@ _ODD_SHARE = 0.2
 _FEW_VALUES = 10
 _SCALES = {"": 1.0, "k": 1e3, "thousand": 1e3, "lakh": 1e5, "cr": 1e7, "crore": 1e7}
 _SCALES |= {"m": 1e6, "mn": 1e6, "million": 1e6, "b": 1e9, "bn": 1e9, "billion": 1e9}
+_THREADS = ThreadPoolExecutor(pa.cpu_count())
 _ABSENT = MISSING | PLACEHOLDERS
 _ABSENT_SPELLINGS = pa.array(
     sorted({spell(word) for word in _ABSENT for spell in (str, str.upper, str.title)} | {"NaN"})
@@ -46,13 +49,17 @@ class Reading:
 def sample_of(cells: pa.ChunkedArray) -> list[str]:
     """Distinct cells from all over the column."""
     rows = np.arange(0, len(cells), max(len(cells) // _SAMPLE, 1))
-    return cells.take(rows).unique().to_pylist()
+    starts = np.cumsum([0, *map(len, cells.chunks)])
+    parts = zip(cells.chunks, np.split(rows, rows.searchsorted(starts[1:-1])), starts, strict=False)
+    taken = pa.chunked_array([chunk.take(own - start) for chunk, own, start in parts])
+    return taken.unique().to_pylist()
 
 
 def distinct_of(cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
     """The distinct cells, and which of them each row has."""
-    distinct = cells.unique()
-    return distinct.to_pylist(), pc.index_in(cells, distinct).to_numpy()
+    coded = cells.dictionary_encode()  # All its chunks have the whole dictionary.
+    codes = np.concatenate([chunk.indices.to_numpy() for chunk in coded.chunks])
+    return coded.chunks[-1].dictionary.to_pylist(), codes
 
 
 def read_numbers(
@@ -65,7 +72,7 @@ def read_numbers(
     if (values := _plain(cells, sample, own or ".")) is not None:
         if own or not pc.any(pc.match_substring(cells, ".")).as_py():
             return Reading(values, conventions={"decimal": own or marks.of_column(index, [])})
-    elif learnt is None and len(sample) > _SAMPLE / 2 and not any(map(_has_number, sample)):
+    elif learnt is None and _only_words(sample):
         return Reading(np.full(len(cells), np.nan), 0, numeric=False)
     distinct, codes = distinct_of(cells)
     mark = own or marks.of_column(index, distinct, stored)
@@ -74,27 +81,33 @@ def read_numbers(
     return _spelt_out(grid, index, distinct, codes, mark, learnt)
 
 
-def _has_number(cell: str) -> bool:
-    digits = split_unit(cell)[0]
-    return key(cell) not in _ABSENT and any(number(digits, mark) is not None for mark in ".,")
+def _only_words(cells: list[str]) -> bool:
+    digits = [split_unit(cell)[0] for cell in cells if key(cell) not in _ABSENT]
+    return bool(digits) and all(number(one, mark) is None for one in digits for mark in ".,")
 
 
 def _plain(cells: pa.ChunkedArray, sample: list[str], mark: str) -> np.ndarray | None:
     """The values, if pyarrow can read them all."""
 
-    def cast(part: Any) -> np.ndarray:
+    def cast(part: pa.Array, spelt: bool) -> np.ndarray:
         if mark == ",":
             part = pc.replace_substring(pc.replace_substring(part, ".", "!"), ",", ".")
-        absent = pc.is_in(part, _ABSENT_SPELLINGS)
-        if pc.any(absent).as_py():
-            part = pc.if_else(absent, "nan", part)
-        return part.cast(pa.float64()).to_numpy()
+        if spelt:
+            part = pc.if_else(pc.is_in(part, _ABSENT_SPELLINGS), "", part)
+        # Empty cells become nulls with no copy of the text.
+        filled = pc.binary_length(part).cast(pa.bool_())
+        if not (part.offset or filled.offset):
+            part = pa.StringArray.from_buffers(len(part), *part.buffers()[1:], filled.buffers()[1])
+        else:
+            part = pc.if_else(filled, part, None)
+        return part.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
-    try:
-        cast(pa.array(sample, pa.string()))
-        return cast(cells)
-    except pa.ArrowInvalid:
-        return None
+    for spelt in (False, True):
+        with contextlib.suppress(pa.ArrowInvalid):
+            cast(pa.array(sample, pa.string()), spelt)
+            parts = _THREADS.map(cast, cells.chunks, [spelt] * cells.num_chunks)
+            return np.concatenate(list(parts))
+    return None
 
 
 def _singular(unit: str) -> str:

@@ -101,7 +101,9 @@ def held_out(targets: Targets, share: float, seed: int) -> np.ndarray:
     keys = targets.values.reshape(count, -1)[:, 0]
     if not targets.classes:  # Strata of about ten neighbours.
         keys = np.argsort(np.argsort(keys, kind="stable")) // 10
-    order = np.lexsort((rng.random(count), keys))
+    shuffled = np.argsort(rng.random(count))
+    keys = keys.astype(np.min_scalar_type(keys.max()))  # Short numbers sort far faster.
+    order = shuffled[np.argsort(keys[shuffled], kind="stable")]
     test = np.zeros(count, bool)
     test[order] = np.diff(np.floor(np.arange(count + 1) * share)) > 0
     return test

@@ -107,7 +107,7 @@ def _parted(inputs: np.ndarray, targets: Targets, test: np.ndarray, record: dict
     digest = hashlib.sha256(np.ascontiguousarray(inputs).data)
     digest.update(values.tobytes())
     train, held = (
-        TensorDataset(torch.from_numpy(inputs[rows]), torch.from_numpy(values[rows]))
+        TensorDataset(*(torch.from_numpy(own.compress(rows, axis=0)) for own in (inputs, values)))
         for rows in (~test, test)
     )
     return Data(train, held, {"shape": inputs.shape[1:]} | learnt | record, digest.hexdigest())

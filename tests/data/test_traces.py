@@ -48,6 +48,7 @@ def wide(header, row):
 
 LOGS = {
     "long": long("step,rank,seconds\n", "{},{},{}".format),
+    "long, times first": long("seconds,rank,step\n", lambda n, w, t: f"{t},{w},{n + 1}"),
     "long among others": long(
         "ts,epoch,host,loss,lr,step_time\n",
         lambda n, w, t: f"{1.8e9 + 9 * n + w},{n},node{w},{2 - n / 7},0.01,{t}",
@@ -101,6 +102,7 @@ def test_a_run_folder_is_a_trace():
 def test_a_single_column_and_empty_cells():
     assert read("seconds\n1,5\n2,05\n").tolist() == [[1.5], [2.05]]
     assert np.isnan(read("a,b\n1.5,\n2.5,3.5\n")).tolist() == [[False, True], [False, False]]
+    assert read("a,b\n#VALUE!,2\n2.5,3.5\n")[:, 1].tolist() == [2, 3.5]
 
 
 @pytest.mark.parametrize(
@@ -108,6 +110,7 @@ def test_a_single_column_and_empty_cells():
     [
         ("a,b\n1.5,-2\n", "line 2, b: '-2' is not a positive time"),
         ("a,b\n1.5,2\n2.5,slow\n", "line 3, b: 'slow' is not a number"),
+        ("a,b,c\nabout 1,2.5,3\n2.5,1,2\n", "line 2, a: 'about 1' is not a number"),
         ("a,b\n1.5,2\n2.5,1\n3.5\n", "line 4 has 1 cells"),
         ("", "is empty"),
     ],
