@@ -10,12 +10,17 @@ ifeq ($(filter mpich openmpi,$(MPI)),)
 $(error MPI=$(MPI) is unknown: use MPI=mpich or MPI=openmpi)
 endif
 
-.PHONY: run install test lint
+.PHONY: run compare install test lint
 
 run: install
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" mpirun $(MPIRUN_FLAGS) -n 21 python -m bcgc_mpi.train $(ARGS)
 
+compare: install
+	$(VENV)/bin/bcgc run -n 9 benchmarks/compare.py $(ARGS)
+
+# Bytecode is compiled once here, and not by every rank.
 install: $(VENV)/.installed
+	$(VENV)/bin/python -m compileall -q bcgc_mpi
 
 test:
 	$(MAKE) -j 2 lint .venv-openmpi/.installed

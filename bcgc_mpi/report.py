@@ -7,6 +7,7 @@ python -m bcgc_mpi.report runs/coded runs/uncoded --out both.html --trace both.j
 from __future__ import annotations
 
 import sys
+import webbrowser
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,6 +24,7 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--trace", type=Path, metavar="FILE", help="also write a Chrome trace")
     parser.add_argument("--step", type=int, metavar="N", help="the step to draw (default: typical)")
+    parser.add_argument("--open", action="store_true", help="show the page in a browser")
     args = parser.parse_args(argv)
 
     from bcgc_mpi.runs.chrome import chrome_trace
@@ -47,6 +49,8 @@ def main(argv: Sequence[str]) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, text)
         print(f"Wrote {path}")
+    if args.open and not webbrowser.open(address := page.resolve().as_uri()):
+        print(f"No browser was found. Open {address} in one.")
 
 
 def _check_replaceable(path: Path, opening: str) -> None:

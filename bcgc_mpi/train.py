@@ -9,12 +9,15 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import os
 import sys
 from collections.abc import Iterator, Sequence
 
+from bcgc_mpi.files import log
 from bcgc_mpi.flags import run
 from bcgc_mpi.runtime.transport import job as jobs
-from bcgc_mpi.runtime.transport.environment import launched
+from bcgc_mpi.runtime.transport.environment import give_way_if_crowded, launched
+from bcgc_mpi.training.light_torch import import_light_torch
 from bcgc_mpi.training.settings import read_settings
 from bcgc_mpi.training.signals import Requests, ignore_signals
 
@@ -39,18 +42,28 @@ def main(argv: Sequence[str]) -> int:
         if status or rank:
             return status
     ignore_signals()
+    # NumPy's threads would only compete with torch's, and starting them takes time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     job = jobs.start()
     if not job.is_master:
-        recipe = job.announcement()
+        give_way_if_crowded()
+        light = job.announcement()
         with _importing():
+            if light:
+                import_light_torch()
             from bcgc_mpi.training.models import work
 
-        work(recipe)
+        work(job.announcement())
         return 0
 
     def lead(flags: Sequence[str]) -> None:
         requests = Requests()
         settings = read_settings(flags, __doc__)
+        log.info(
+            "Starting %d workers. Each loads PyTorch, which takes a while.",
+            job.channel.world.size - 1,
+        )
+        job.announce(":" not in settings.model and settings.device in (None, "cpu"))
         with _importing():
             from bcgc_mpi.training.loop import train
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import bisect
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -42,20 +43,24 @@ class Sum:
             self._tally.fill(0)
             self._on_device.zero_()
 
-    @np.errstate(all="ignore")
-    def add(self, outcome: Outcome, weight: float = 1.0) -> None:
-        scale = weight * outcome.factor
+    def add(self, outcome: Outcome) -> None:
+        add_to_each([self], [1.0], outcome)
+
+    def _add(self, outcome: Outcome, weight: float, flats: dict[object, Any]) -> None:
+        """`flats` keeps each gradient as a vector, for the pass's other sums."""
+        scale, device = weight * outcome.factor, self._on_device
         for number, own, place in self.slot.pieces:
             if (grad := outcome.gradients.get(number)) is None:
                 continue
-            self._tally[2 * number + grad.is_sparse] += weight
-            dense = grad.to_dense() if grad.is_sparse else grad
-            if self._on_device is not None:
-                piece = dense.reshape(-1)[own].to(self._on_device.device)
-                self._on_device[place].add_(piece, alpha=scale)
-            else:
-                flat = (dense.float() if dense.itemsize < 4 else dense).numpy(force=True).ravel()
+            if (key := (number, device is None)) not in flats:
+                flats.clear()  # One dense copy at a time.
+                flats[key] = grad.is_sparse, _flat(grad, on_host=device is None)
+            sparse, flat = flats[key]
+            self._tally[2 * number + sparse] += weight
+            if device is None:
                 add_scaled(self._gradient[place], flat[own], scale)
+            else:
+                device[place].add_(flat[own].to(device.device), alpha=scale)
         if self.slot.counts_at is not None:
             self._tally[self.slot.counts_at :][: len(outcome.counted)] += weight * outcome.counted
 
@@ -80,3 +85,17 @@ class Sum:
     def to_host(self) -> None:
         if self._on_device is not None:
             torch.from_numpy(self._gradient).copy_(self._on_device)
+
+
+@np.errstate(all="ignore")
+def add_to_each(sums: Iterable[Sum], weights: Iterable[float], outcome: Outcome) -> None:
+    flats: dict[object, Any] = {}
+    for own, weight in zip(sums, weights, strict=True):
+        own._add(outcome, weight, flats)
+
+
+def _flat(grad: torch.Tensor, on_host: bool) -> Any:
+    dense = grad.to_dense() if grad.is_sparse else grad
+    if not on_host:
+        return dense.reshape(-1)
+    return (dense.float() if dense.itemsize < 4 else dense).numpy(force=True).ravel()

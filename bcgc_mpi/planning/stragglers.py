@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from bcgc_mpi.errors import InputError, suggestion
 from bcgc_mpi.options import PlanOptions
@@ -72,7 +71,12 @@ class ShiftedExponential(Continuous):
 
     def __init__(self, mu: float, t0: float) -> None:
         self.mu, self.t0 = mu, t0
-        self.distribution = stats.expon(loc=t0, scale=1 / mu)
+
+    @functools.cached_property
+    def distribution(self) -> Any:
+        from scipy import stats  # It takes longer to load than the default plan does to solve.
+
+        return stats.expon(loc=self.t0, scale=1 / self.mu)
 
     def sf(self, times: np.ndarray) -> np.ndarray:
         return np.exp(-self.mu * np.maximum(times - self.t0, 0))
@@ -185,6 +189,8 @@ def stragglers_of(text: str | Stragglers, options: PlanOptions) -> Stragglers:
 
 
 def _from_scipy(text: str, name: str, rest: str) -> Continuous:
+    from scipy import stats
+
     known = {n: d for n, d in vars(stats).items() if isinstance(d, stats.rv_continuous)}
     if name not in known:
         raise InputError(

@@ -84,12 +84,13 @@ def _details(run: Run, step: int | None) -> dict[str, Any]:
     if not np.isnan(run.steps["predicted_seconds"]).all():
         times["predicted"] = (run.steps["step"], run.steps["predicted_seconds"])
     timeline = run.timeline(step)
-    changes = [event for event in run.events if event["event"] != "metrics"]
+    changes = [event for event in run.events if event["event"] not in ("metrics", "saturated")]
     return {
         "run": run,
         "times": _image(charts.curves(times, "step", "seconds")),
         "blocks": run.plan and not run.plan.on_demand and _image(charts.blocks(run.plan)),
         "timeline": timeline and _image(charts.timeline(timeline)),
         "ranking": run.ranking(),
+        "notice": next((one["text"] for one in run.events if one["event"] == "saturated"), None),
         "events": changes[-_MOST_EVENTS:],
     }

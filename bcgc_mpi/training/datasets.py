@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import importlib.util
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,10 +46,7 @@ def _load(path: Path, settings: Settings) -> Data:
     if code is not None:
         data = _from_dataset(code, settings)
     elif settings.data == "digits":
-        from sklearn.datasets import load_digits
-
-        digits = load_digits()
-        data = _from_arrays(Arrays(digits.images, digits.target), settings)
+        data = _from_arrays(_digits(), settings)
     elif path.is_dir():
         data = _from_arrays(read_idx(path), settings)
     elif path.suffix.lower() == ".npz":
@@ -62,6 +60,19 @@ def _load(path: Path, settings: Settings) -> Data:
     if settings.target or settings.ignore:
         raise InputError(f"--target and --ignore are for tables, and {settings.data} is none.")
     return data
+
+
+def _digits() -> Arrays:
+    """scikit-learn's, from its file if that is where it was: the import takes most of a second."""
+    spec = importlib.util.find_spec("sklearn")
+    file = Path(str(spec and spec.origin)).parent / "datasets" / "data" / "digits.csv.gz"
+    if file.is_file():
+        table = np.loadtxt(file, delimiter=",")
+        return Arrays(table[:, :-1].reshape(-1, 8, 8), table[:, -1].astype(int))
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    return Arrays(digits.images, digits.target)
 
 
 def arranged(inputs: np.ndarray) -> np.ndarray:

@@ -17,10 +17,8 @@ from bcgc_mpi.files import write_json
 from bcgc_mpi.gradients.layout import Layout
 from bcgc_mpi.library.master import Master, coordinator_of
 from bcgc_mpi.library.session import connect
-from bcgc_mpi.options import Options
 from bcgc_mpi.runs.folder import FORMAT_VERSION
 from bcgc_mpi.runs.recorder import Recorder
-from bcgc_mpi.runtime.master.plans import first_plan, given_stragglers
 from bcgc_mpi.runtime.transport.job import Job
 from bcgc_mpi.training.datasets import Data, load_data
 from bcgc_mpi.training.models import MODELS, Recipe
@@ -40,20 +38,18 @@ _OPTIMIZERS: dict[str, Any] = {
 
 
 def train(job: Job, settings: Settings, requests: Requests) -> None:
-    """Everything that can be refused is checked before the workers start to load torch."""
+    """Meanwhile the workers load torch, and then wait for the recipe."""
     data = load_data(settings)
     recipe = _recipe(settings, data)
     torch.manual_seed(settings.seed)
     model = recipe.build()
-    workers, parameters = job.channel.world.size - 1, Layout(model).size
-    first_plan(settings, given_stragglers(Options(**settings.for_connect())), workers, parameters)
     optimizer, schedule = _optimizer(settings, model, data)
     saver = Saver(settings, data, requests, model=model, optimizer=optimizer, schedule=schedule)
     if settings.resume:
         saver.resume()
     batch = min(settings.batch_size or _LARGEST_DEFAULT_BATCH, len(data.train))
     progress = Progress(settings, data, model, batch)
-    progress.begin(workers, parameters)
+    progress.begin(Layout(model).size)
     job.announce(recipe)
 
     own_code = isinstance(recipe.model, UserCode)

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import shlex
+import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -52,12 +56,22 @@ def _scores(metrics: dict[str, Any]) -> str:
     return "no test part"
 
 
+def _python() -> str:
+    """As the user's shell will find it: `make run` leaves the venv inactive."""
+    if os.environ.get("VIRTUAL_ENV") == sys.prefix:
+        return "python"
+    path = Path(sys.executable)
+    return str(
+        path.relative_to(Path.cwd()) if path.parent.parent.is_relative_to(Path.cwd()) else path
+    )
+
+
 class Progress:
     def __init__(self, settings: Settings, data: Data, model: nn.Module, batch: int) -> None:
         self._settings, self._data, self._model, self._batch = settings, data, model, batch
         self._shown: tuple[int, float] | None = None
 
-    def begin(self, workers: int, parameters: int) -> None:
+    def begin(self, parameters: int) -> None:
         settings, data = self._settings, self._data
         classes = data.preprocessing.get("classes")
         log.info(
@@ -71,7 +85,6 @@ class Progress:
                 f"Slowdowns are injected on purpose (--inject {settings.inject}, --stragglers "
                 f"{settings.stragglers}). Turn them off with --inject off --scheme auto."
             )
-        log.info(f"Starting {workers} workers. Each loads PyTorch, which takes a while.")
 
     def step(self, master: Master, loss: float) -> None:
         steps, now = self._settings.steps, time.monotonic()
@@ -100,8 +113,16 @@ class Progress:
             log.info("Mean step time" + " (predictions are for the same draws)" * (len(times) > 1))
             for name, seconds in times.items():
                 log.info(f"  {name:<24}{seconds:8.3f} s")
+        if (waiting := times.get("predicted, uncoded")) and (measured := times["measured"]):
+            log.info(
+                f"A step took {measured:.3f} s. Waiting for every worker would have taken "
+                f"{waiting:.3f} s on the same draws: {waiting / measured:.2f} times as long."
+            )
+        elif self._settings.inject == "off" and self._settings.scheme != "uncoded":
+            log.info("To see what waiting for every worker takes, run it with --scheme uncoded.")
         folder = self._settings.folder
-        log.info(f"The run is in {folder}. See it with: python -m bcgc_mpi.report {folder}")
+        command = shlex.join([_python(), "-m", "bcgc_mpi.report", "--open", str(folder)])
+        log.info(f"The run is in {folder}. See it with: {command}")
 
     def _baselines(
         self, coordinator: Coordinator, workers: int, parameters: int

@@ -52,6 +52,8 @@ class CodedSteps(Steps):
         round, pacing, arrivals = self.round, self._pacing, self._decoding.arrivals
         if self._waiting or self._decoding.unsettled or self._channel.pending:
             self._channel.nap(pacing.poll)
+        elif len(round.plan.blocks) - len(round.decoded) > 1:  # No one result is urgent yet.
+            self._channel.nap(pacing.poll, deaf=True)
         else:
             quiet = 0 if arrivals or len(round.plan.blocks) > 1 else pacing.quiet - round.elapsed
             self._channel.await_note(pacing.poll, quiet, pacing.usual / 4)

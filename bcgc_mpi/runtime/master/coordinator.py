@@ -26,6 +26,7 @@ from bcgc_mpi.runtime.master.links import Links
 from bcgc_mpi.runtime.master.model import SharedModel
 from bcgc_mpi.runtime.master.observer import Checks, Observer
 from bcgc_mpi.runtime.master.plans import Plans, given_stragglers
+from bcgc_mpi.runtime.master.saturation import Saturation
 from bcgc_mpi.runtime.master.setups import Setups
 from bcgc_mpi.runtime.master.steps import Round, Steps
 from bcgc_mpi.runtime.master.workloads import Workloads
@@ -38,6 +39,7 @@ from bcgc_mpi.runtime.transport.pacing import LONGEST_NAP, Pacing
 class Coordinator:
     #: Chosen once the workers have greeted.
     _steps: Steps
+    _saturation: Saturation
 
     checks: Checks
 
@@ -77,6 +79,8 @@ class Coordinator:
         self.setups.greeted(self.plans.current)
         self.plans.hold_at_most(self.setups.share_that_fits())
         self._pacing.crowding = max(self._cores.crowding, 1)
+        sharing = (self._cores.beside_master, environment.core_count())
+        self._saturation = Saturation(self._options, *sharing, environment.busy_seconds)
         common = (self._channel, self.inbox, self.setups, self._pacing, self.work)
         if self.setups.balanced:
             links = Links(self._channel, self.inbox, self._pacing, self._options.route)
@@ -121,18 +125,25 @@ class Coordinator:
         started = time.monotonic()
         self.model.total.apply()
         self._ended += 1
-        self._pacing.step_took(max(round.decoded.values()))
+        self._pacing.step_took(round.decoded_at)
         self.plans.step_ended(self.work.paces, batch)
         record["seconds"] = seconds + time.monotonic() - started
-        times = self.work.take_times(batch / len(round.ranks))
+        self._record(record, round)
+        return {"loss": loss} | metrics
+
+    def _record(self, record: dict[str, Any], round: Round) -> None:
+        share = len(round.positions) / len(round.ranks)
+        times, delays = self.work.take_times(share), np.array(list(round.delays.values()))
+        predicted = self.injection.predicted(round.plan, delays, self.work.cpu_per_sample * share)
         if self.observer.active:
             record["worker_seconds"] = {rank: float(f"{own:.4g}") for rank, own in times.items()}
-            cpu = self.work.cpu_per_sample * batch / len(round.ranks)
-            delays = np.array(list(round.delays.values()))
-            predicted = self.injection.predicted(round.plan, delays, cpu)
             record |= {} if predicted is None else {"predicted_seconds": predicted}
             self.observer.step(record, self._steps)
-        return {"loss": loss} | metrics
+        # A balanced step's prediction is a limit, which it need not meet.
+        expected = None if round.plan.on_demand else predicted
+        if notice := self._saturation.step_took(round.decoded_at, expected):
+            log.warning("%s", notice)
+            self.observer.event({"step": self.step, "event": "saturated", "text": notice})
 
     def _attempt(self, round: Round) -> bool:
         steps = self._steps

@@ -26,9 +26,14 @@ class Cores:
         return sum(other.rank < peer.rank for other in self._neighbours(peer))
 
     @property
+    def beside_master(self) -> int:
+        """How many workers have a core in common with the master."""
+        return len(self._sharing(self._master))
+
+    @property
     def crowding(self) -> float:
         """Workers on each of the master's cores."""
-        return len(self._sharing(self._master)) / self._master.hello["core_count"]
+        return self.beside_master / self._master.hello["core_count"]
 
     def threads(self, peer: Peer | None, wanted: int) -> int:
         """A rank's share of its cores, up to `wanted`. None is the master."""

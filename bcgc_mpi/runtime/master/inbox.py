@@ -19,7 +19,7 @@ from bcgc_mpi.runtime.transport.messages import Timing
 from bcgc_mpi.runtime.transport.notes import Kind, Note
 
 # Ranks may take very different times to load their libraries and data.
-_FIRST_PATIENCE = 60.0
+_FIRST_PATIENCE, _SHOWN_EVERY = 60.0, 2.0
 _LETTERS = (Kind.HELLO, Kind.FAILED, Kind.REVISE, Kind.TRIED, Kind.BYE)
 
 
@@ -51,6 +51,7 @@ class Inbox:
         awaited = set(range(1, channel.world.size))
         patience = self.liveness.timeout if channel.sessions > 1 else _FIRST_PATIENCE
         count, since = 0, time.monotonic()
+        started = shown = since
         while missing := awaited - set(peers) - channel.world.dead:
             self.listen()
             if len(peers) > count:
@@ -59,6 +60,11 @@ class Inbox:
                 if missing := missing - set(peers):
                     log.warning("Starting without rank %s.", ", ".join(map(str, sorted(missing))))
                 break
+            if (now := time.monotonic()) - shown > max(_SHOWN_EVERY, (now - started) / 4):
+                log.info(
+                    "%d of %d workers are ready, after %.0f s.", count, len(awaited), now - started
+                )
+                shown = now
             channel.nap(0.01)
 
     def listen(self) -> None:

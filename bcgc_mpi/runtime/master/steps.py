@@ -55,6 +55,10 @@ class Round:
     def elapsed(self) -> float:
         return time.monotonic() - self.started
 
+    @property
+    def decoded_at(self) -> float:
+        return max(self.decoded.values())
+
 
 class Steps(ABC):
     """The master's side of one kind of step, for a whole session."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 import collections
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+if TYPE_CHECKING:
+    import numpy as np
 
 
 class Transfer:
@@ -38,6 +39,8 @@ class Buffer:
 
 def aligned(length: int) -> np.ndarray:
     """Bytes on a cache line: kernels may round differently at another alignment."""
+    import numpy as np  # Not at the top, so that `train` can set its number of threads first.
+
     raw = np.empty(length + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:length]
 

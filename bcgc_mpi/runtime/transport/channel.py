@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from bcgc_mpi.runtime.transport import pacing
+from bcgc_mpi.runtime.transport.bell import Bell
 from bcgc_mpi.runtime.transport.buffers import Transfer, aligned
 from bcgc_mpi.runtime.transport.mpi import World
 from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, NOTE_BYTES, Kind, Note
@@ -30,6 +31,9 @@ class Channel:
         self._inbox = bytearray(NOTE_BYTES)
         self._patience = pacing.AFTER_NEWS
         self._hurry_until = 0.0
+        self._bell = Bell(world.exchange)
+        #: The bell has rung, and no note has shown up since. It may be just behind.
+        self._expecting = False
 
     def tell(
         self,
@@ -45,7 +49,9 @@ class Channel:
         first = self.send(note, rank, NOTE_TAG)
         if kind in _ANSWERED:
             self._patience = pacing.AFTER_NEWS
-        return [first, *(self.send(part, rank, PAYLOAD_TAG) for part in payloads if len(part))]
+        sent = [first, *(self.send(part, rank, PAYLOAD_TAG) for part in payloads if len(part))]
+        self._bell.ring(rank)
+        return sent
 
     def send(self, buffer: Any, rank: int, tag: int) -> Transfer:
         return self._start(self.world.send, buffer, rank, tag)
@@ -60,7 +66,7 @@ class Channel:
     def notes(self) -> Iterator[Note]:
         """The notes that have arrived. Receive each one's payloads before taking the next."""
         while (source := self.world.take(self._inbox, NOTE_TAG)) is not None:
-            self._patience = pacing.AFTER_NEWS
+            self._patience, self._expecting = pacing.AFTER_NEWS, False
             yield Note.unpacked(self._inbox, source)
         self.progress()
 
@@ -82,13 +88,25 @@ class Channel:
         started = time.monotonic()
         while True:
             left = min(longest, pacing.LONGEST_NAP) - (waited := time.monotonic() - started)
-            self.nap(max(poll, min((quiet - waited) / 2, left)))
+            self.rest(max(poll, min((quiet - waited) / 2, left)), max(poll, left))
             if self.pending or left <= poll or self.world.waiting(NOTE_TAG):
                 return
 
-    def nap(self, longest: float) -> None:
-        """Sleep briefly after news and while bytes flow, and longer as nothing happens."""
-        time.sleep(min(longest, pacing.SHORTEST_NAP) if self.moving else longest * self._patience)
+    def rest(self, poll: float, longest: float) -> None:
+        """Sleep until a note comes, for `longest` at most. Without the bell, nap for `poll`."""
+        if self._bell.reaches_all and not (self.pending or self._expecting):
+            self._expecting = self._bell.wait(min(longest, pacing.LONGEST_REST))
+        else:
+            self._expecting = False
+            self.nap(min(poll, longest))
+
+    def nap(self, longest: float, deaf: bool = False) -> None:
+        """Sleep briefly after news and while bytes flow, and longer as nothing happens.
+
+        The bell ends it, unless it is `deaf`. Only one thread may listen for that.
+        """
+        seconds = min(longest, pacing.SHORTEST_NAP) if self.moving else longest * self._patience
+        (time.sleep if deaf else self._bell.wait)(seconds)
         self._patience = min(self._patience * 2, 1.0)
 
     def _start(self, call: Any, buffer: Any, rank: int, tag: int) -> Transfer:

@@ -105,6 +105,30 @@ def give_way(master_niceness: int) -> None:
     _set_niceness(master_niceness + 10)
 
 
+def give_way_if_crowded() -> None:
+    """The same from the start, on the launcher's word."""
+    if local_ranks() > core_count() + 1:
+        give_way(os.getpriority(os.PRIO_PROCESS, 0))
+
+
+def local_ranks() -> int:
+    """How many ranks the launcher has put on this host, or 1 if it does not say."""
+    names = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+    return next((int(os.environ[name]) for name in names if name in os.environ), 1)
+
+
+def busy_seconds() -> float:
+    """A clock of how long this process's cores have been busy with any program, on average."""
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        if core_count() < len(cores()):  # Then the quota runs out first.
+            return int(Path("/sys/fs/cgroup/cpu.stat").read_text().split()[1]) / 1e6 / core_count()
+        own = {f"cpu{core}" for core in cores()}
+        rows = (line.split() for line in Path("/proc/stat").read_text().splitlines())
+        idle = [int(row[4]) + int(row[5]) for row in rows if row[0] in own]
+        return time.monotonic() - sum(idle) / len(own) / os.sysconf("SC_CLK_TCK") if idle else 0.0
+    return 0.0
+
+
 def keep_heap() -> None:
     """Stop glibc from returning each pass's memory, only to fault it in again for the next.
 

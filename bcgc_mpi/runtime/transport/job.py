@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import functools
+import math
 import os
 import pickle
 import signal
@@ -23,6 +24,8 @@ from bcgc_mpi.runtime.transport.notes import MASTER, Kind, Note
 
 # How long a rank may fail to answer at the end of the job before the job ends without it.
 _GRACE = 5.0
+# How long a job that fails at its start waits for workers that are loading their libraries.
+_START = 30.0
 _POLL = 0.02
 _job: Job | None = None
 
@@ -84,6 +87,7 @@ class Job:
         #: A worker in a session shows its life by its notes, and not by the roll call.
         self.serving = False
         self._failure = 0
+        self._announcing = False
         self._ending = threading.Event()
         self._watch = threading.Thread(target=self._keep_watch, args=(os.getppid(),), daemon=True)
         if world.size > 1:
@@ -106,7 +110,7 @@ class Job:
 
     def announce(self, value: Any) -> None:
         """On the master: tell the workers what to do, before any session."""
-        payload = pickle.dumps(value)
+        payload, self._announcing = pickle.dumps(value), True
         for rank in range(1, self.channel.world.size):
             self.channel.tell(rank, Kind.JOB, payloads=[payload])
         deadline = time.monotonic() + _GRACE
@@ -210,7 +214,10 @@ class Job:
         world = self.channel.world
         heard = dict.fromkeys(workers, time.monotonic())
         asked: set[int] = set()
-        grace = 2.0 if self._failure else _GRACE
+        # After a failure, a worker in the user's code may never come. One that is starting will.
+        starting = self._announcing and not self.channel.rounds
+        grace = 2.0 if self._failure and not starting else _GRACE
+        patient_until = time.monotonic() + _START * starting if self._failure else math.inf
         while True:
             for note in self._heard():
                 if note.kind == Kind.BYE:
@@ -218,7 +225,7 @@ class Job:
             now = time.monotonic()
             while (rank := world.take(bytearray(), ROLL_CALL_TAG)) is not None:
                 asked.discard(rank)
-                if rank in heard and not self._failure:
+                if rank in heard and now < patient_until:
                     heard[rank] = now
             waiting = set(heard) - world.dead
             if all(now - heard[rank] > grace for rank in waiting):

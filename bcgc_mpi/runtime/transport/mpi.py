@@ -43,6 +43,11 @@ def vendor() -> tuple[str, tuple[int, ...]]:
     return name, tuple(version)
 
 
+def _await(request: Any) -> None:
+    while not request.Test():
+        time.sleep(0.001)
+
+
 class World:
     """Nonblocking point-to-point calls on a communicator of our own."""
 
@@ -73,9 +78,14 @@ class World:
         self.dead: set[int] = set()
         self._status = mpi.Status()
         self._comm, request = mpi.COMM_WORLD.Idup()
-        while not request.Test():
-            time.sleep(0.001)
+        _await(request)
         self._comm.Set_errhandler(mpi.ERRORS_RETURN)
+
+    def exchange(self, own: bytes) -> list[bytes]:
+        """Every rank's bytes, of one length. It waits for all ranks, so it is for start-up."""
+        every = bytearray(len(own) * self.size)
+        _await(self._comm.Iallgather([own, self._mpi.BYTE], [every, self._mpi.BYTE]))
+        return [bytes(every[at : at + len(own)]) for at in range(0, len(every), len(own))]
 
     def send(self, buffer: Any, rank: int, tag: int) -> Any:
         return self._guarded(self._comm.Isend, [buffer, self._mpi.BYTE], rank, tag)

@@ -1,7 +1,7 @@
 """The rules about time: how long to nap, and how long silence may last.
 
 Blocking MPI calls spin, and ranks may share cores. So all waiting is polling with naps, and each
-nap is a sliver of the usual step.
+nap is a sliver of the usual step. Ranks on one host also wake each other, and can nap for longer.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ import statistics
 
 #: The nap while bytes flow, and the longest of all.
 SHORTEST_NAP, LONGEST_NAP = 30e-6, 0.02
+#: The longest sleep of a rank that every note wakes.
+LONGEST_REST = 0.1
 #: After news, the first nap has this share of its length. The next ones double.
 AFTER_NEWS = 0.25
 #: Bytes per second below which a transfer is not worth hurrying for: its other end may be frozen.
@@ -70,6 +72,11 @@ def idle_nap(poll: float, waited: float) -> float:
 def injected_nap(poll: float, until_news: float) -> float:
     """A worker that holds a block back must still notice that the step has ended."""
     return max(poll, min(until_news, 20 * poll))
+
+
+def computed_ahead(now: float, quiet: float, quiet_until: float) -> float:
+    """Blocks that are held back until then are computed now: passes in a row cost less."""
+    return max(quiet_until, now + quiet / 3)
 
 
 def background_nap(poll: float, moving: bool) -> float:

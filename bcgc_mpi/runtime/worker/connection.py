@@ -70,26 +70,33 @@ class Connection:
             if ready():
                 return True
             waited = 0 if self.relay.engaged else time.monotonic() - started
-            self._channel.nap(pacing.idle_nap(self._step.poll, waited))
+            self._rest(pacing.idle_nap(self._step.poll, waited), self._step.pulse / 2)
         return False
+
+    @property
+    def ahead_until(self) -> float:
+        return pacing.computed_ahead(time.monotonic(), self._step.quiet, self._quiet_until)
 
     def idle_until(self, until: float) -> None:
         """Sleep until then, or until the step is dropped."""
         while (left := until - (now := time.monotonic())) > 0 and not self.dropped:
-            self._doze(left, pacing.injected_nap(self._step.poll, self._quiet_until - now))
+            poll = self._step.poll
+            nap = poll if self._sending else pacing.injected_nap(poll, self._quiet_until - now)
+            self._rest(nap, min(left, self._step.pulse))
+            self.listen()
+
+    def _rest(self, poll: float, longest: float) -> None:
+        self._channel.rest(poll, min(poll, longest) if self.relay.moving else longest)
 
     def sleep_through(self, until: float) -> None:
         """Wait as if computing: a drop does not cut it short, and messages keep moving."""
         while (left := until - time.monotonic()) > 0 and not self.stopped:
             relaying = pacing.background_nap(self._step.poll, moving=False)
-            self._doze(left, relaying if self.relay.engaged else self._step.pulse)
-
-    def _doze(self, left: float, longest: float) -> None:
-        if self._sending:
-            self._channel.nap(min(left, self._step.poll))
-        else:
-            time.sleep(min(left, longest))
-        self.listen()
+            if self._sending:
+                self._channel.nap(min(left, self._step.poll))
+            else:
+                time.sleep(min(left, relaying if self.relay.engaged else self._step.pulse))
+            self.listen()
 
     def listen(self) -> bool:
         """Take in the news, and show life. False once the step is stale."""
@@ -199,7 +206,7 @@ class Connection:
     def _listen_meanwhile(self) -> None:
         while not self.stopped:
             if self._computing.wait(1.0):
-                self._channel.nap(pacing.background_nap(self._step.poll, self._sending))
+                self._channel.nap(pacing.background_nap(self._step.poll, self._sending), deaf=True)
                 with self._turn:
                     if self._computing.is_set():
                         self._read()

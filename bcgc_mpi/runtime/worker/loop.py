@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 import json
 import math
@@ -14,7 +15,7 @@ import numpy as np
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.overlap import Finished
 from bcgc_mpi.gradients.replica import Unforeseen
-from bcgc_mpi.gradients.sums import Sum
+from bcgc_mpi.gradients.sums import Sum, add_to_each
 from bcgc_mpi.gradients.task import Pass, schedule
 from bcgc_mpi.runtime.transport.buffers import Buffer, Pool
 from bcgc_mpi.runtime.transport.messages import Batch, Setup, Step, Timing
@@ -32,6 +33,8 @@ class Worker:
         #: The model has the latest step's state.
         self._loaded = False
         self._open: dict[int, tuple[Buffer, Sum]] = {}
+        #: Blocks that are computed and held back: when each is due, its number and its work.
+        self._held: collections.deque[tuple[float, int, float]] = collections.deque()
         self._scheduled: tuple[object, list[list[Pass]]] = (None, [])
 
     def serve(self) -> None:
@@ -53,6 +56,7 @@ class Worker:
             except Exception as error:
                 self._report(error)
             payloads.clear()
+            self._held.clear()
             while self._open:
                 self._open.popitem()[1][0].held = False
             if note.kind == Kind.PASS:
@@ -103,30 +107,45 @@ class Worker:
         return True
 
     def _coded_step(self, positions: np.ndarray | None, arrived: float) -> None:
-        """Compute each block, and send it at once."""
+        """Compute each block, and send it as soon as it may leave."""
         master, passes, task = self._master, self._passes, self._passes.setup.task
         positions = np.arange(task.samples) if positions is None else positions
         blocks = self._schedule(positions)
         for rows, _ in itertools.chain(*blocks) if passes.setup.loaders else ():
             passes.load_ahead(rows, positions[rows])
-        for block, due in enumerate(blocks):
+        pace = passes.step.delay if passes.setup.inject == "paper" else 0.0
+        for block, own in enumerate(blocks):
+            while self._held and (self._held[-1][0] > master.ahead_until or not self._has_room()):
+                self._release(arrived, len(positions))
             if not (self._has_room() or master.wait(self._has_room)):
                 return
-            for rows, weights in due:
+            for rows, weights in own:
                 if master.dropped:
                     return
                 needed = set().union(*(self._slots[fed].tensors for fed in weights))
                 outcome = passes.compute(rows, positions[rows], needed=needed)
-                for fed, weight in weights.items():
-                    self._sum(fed).add(outcome, weight)
+                add_to_each([self._sum(fed) for fed in weights], weights.values(), outcome)
                 del outcome  # The next pass can use its memory.
                 master.listen()
-            if passes.setup.inject == "paper":
-                self._hold_back(arrived, task.blocks[block].work, len(positions))
-            if master.dropped:
-                return
-            master.submit(block, self._finished(block))
+            work = task.blocks[block].work
+            self._held.append((arrived + pace * work, block, work))
+            while self._held and self._held[0][0] <= time.monotonic():
+                self._release(arrived, len(positions))
+        while self._held:
+            self._release(arrived, len(positions))
         passes.timing = passes.timing._replace(finished=not master.dropped)
+
+    def _release(self, arrived: float, batch: int) -> None:
+        """Send the next block once it is due. Only the paper's cost model holds one back."""
+        master, passes, (due, block, work) = self._master, self._passes, self._held.popleft()
+        if passes.setup.inject == "paper":  # The timing is what a machine of that pace would have.
+            master.idle_until(due)
+            seconds = time.monotonic() - arrived
+            samples = min(seconds / passes.step.delay, work) * batch / passes.setup.workers
+            passes.timing = passes.timing._replace(samples=samples, seconds=seconds)
+        if master.dropped:
+            raise Dropped
+        master.submit(block, self._finished(block))
 
     def _set_up(self, setup: Setup, changes: bytes) -> None:
         self._passes.set_up(setup, changes)
@@ -146,14 +165,6 @@ class Worker:
             ours = isinstance(error, InputError)
             text = str(error) if ours else traceback.format_exc().rstrip()
             self._master.tell(Kind.FAILED, ours, payload=text.encode(errors="replace"))
-
-    def _hold_back(self, arrived: float, work: float, batch: int) -> None:
-        """The paper's cost model. The timing is what a machine of that pace would measure."""
-        passes, pace = self._passes, self._passes.step.delay
-        self._master.idle_until(arrived + pace * work)
-        seconds = time.monotonic() - arrived
-        samples = min(seconds / pace, work) * batch / passes.setup.workers
-        passes.timing = passes.timing._replace(samples=samples, seconds=seconds)
 
     def _sum(self, block: int) -> Sum:
         if block not in self._open:
