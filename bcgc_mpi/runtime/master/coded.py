@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -53,7 +54,7 @@ class CodedSteps(Steps):
         if self._waiting or self._decoding.unsettled or self._channel.pending:
             self._channel.nap(pacing.poll)
         elif len(round.plan.blocks) - len(round.decoded) > 1:  # No one result is urgent yet.
-            self._channel.nap(pacing.poll, deaf=True)
+            time.sleep(pacing.poll)
         else:
             quiet = 0 if arrivals or len(round.plan.blocks) > 1 else pacing.quiet - round.elapsed
             self._channel.await_note(pacing.poll, quiet, pacing.usual / 4)

@@ -74,11 +74,6 @@ def injected_nap(poll: float, until_news: float) -> float:
     return max(poll, min(until_news, 20 * poll))
 
 
-def computed_ahead(now: float, quiet: float, quiet_until: float) -> float:
-    """Blocks that are held back until then are computed now: passes in a row cost less."""
-    return max(quiet_until, now + quiet / 3)
-
-
 def background_nap(poll: float, moving: bool) -> float:
     """A worker's second thread takes the interpreter's lock from the pass with each look."""
     return max(poll, 0.001) * (1 if moving else 4)

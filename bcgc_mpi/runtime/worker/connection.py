@@ -73,17 +73,15 @@ class Connection:
             self._rest(pacing.idle_nap(self._step.poll, waited), self._step.pulse / 2)
         return False
 
-    @property
-    def ahead_until(self) -> float:
-        return pacing.computed_ahead(time.monotonic(), self._step.quiet, self._quiet_until)
-
     def idle_until(self, until: float) -> None:
         """Sleep until then, or until the step is dropped."""
-        while (left := until - (now := time.monotonic())) > 0 and not self.dropped:
-            poll = self._step.poll
-            nap = poll if self._sending else pacing.injected_nap(poll, self._quiet_until - now)
-            self._rest(nap, min(left, self._step.pulse))
-            self.listen()
+        while True:
+            if (left := until - (now := time.monotonic())) > 0:
+                poll = self._step.poll
+                nap = poll if self._sending else pacing.injected_nap(poll, self._quiet_until - now)
+                self._rest(nap, min(left, self._step.pulse))
+            if not self.listen() or time.monotonic() >= until:
+                return
 
     def _rest(self, poll: float, longest: float) -> None:
         self._channel.rest(poll, min(poll, longest) if self.relay.moving else longest)

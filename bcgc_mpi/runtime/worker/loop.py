@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import collections
 import itertools
 import json
 import math
 import pickle
 import time
 import traceback
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,15 +27,21 @@ from bcgc_mpi.runtime.worker.passes import Passes, TooLarge
 _MOST_UNSENT = 3
 
 
+class _Due(NamedTuple):
+    """A `Pass`, and the tensors whose gradients its blocks need."""
+
+    rows: np.ndarray
+    weights: dict[int, float]
+    needed: set[int]
+
+
 class Worker:
     def __init__(self, master: Connection, passes: Passes) -> None:
         self._master, self._passes, self._pool = master, passes, Pool()
         #: The model has the latest step's state.
         self._loaded = False
         self._open: dict[int, tuple[Buffer, Sum]] = {}
-        #: Blocks that are computed and held back: when each is due, its number and its work.
-        self._held: collections.deque[tuple[float, int, float]] = collections.deque()
-        self._scheduled: tuple[object, list[list[Pass]]] = (None, [])
+        self._scheduled: tuple[object, list[list[_Due]]] = (None, [])
 
     def serve(self) -> None:
         master, passes = self._master, self._passes
@@ -56,7 +62,6 @@ class Worker:
             except Exception as error:
                 self._report(error)
             payloads.clear()
-            self._held.clear()
             while self._open:
                 self._open.popitem()[1][0].held = False
             if note.kind == Kind.PASS:
@@ -107,45 +112,32 @@ class Worker:
         return True
 
     def _coded_step(self, positions: np.ndarray | None, arrived: float) -> None:
-        """Compute each block, and send it as soon as it may leave."""
+        """Compute each block, and send it at once."""
         master, passes, task = self._master, self._passes, self._passes.setup.task
         positions = np.arange(task.samples) if positions is None else positions
         blocks = self._schedule(positions)
-        for rows, _ in itertools.chain(*blocks) if passes.setup.loaders else ():
-            passes.load_ahead(rows, positions[rows])
-        pace = passes.step.delay if passes.setup.inject == "paper" else 0.0
-        for block, own in enumerate(blocks):
-            while self._held and (self._held[-1][0] > master.ahead_until or not self._has_room()):
-                self._release(arrived, len(positions))
+        for one in itertools.chain(*blocks) if passes.setup.loaders else ():
+            passes.load_ahead(one.rows, positions[one.rows])
+        held_back = passes.setup.inject == "paper"
+        if held_back:  # There is time to let the others on this core start their clocks.
+            master.idle_until(arrived + passes.step.delay * task.blocks[0].work / 3)
+        for block, due in enumerate(blocks):
             if not (self._has_room() or master.wait(self._has_room)):
                 return
-            for rows, weights in own:
-                if master.dropped:
+            for number, (rows, weights, needed) in enumerate(due):
+                if not master.listen() if number else master.dropped:
                     return
-                needed = set().union(*(self._slots[fed].tensors for fed in weights))
                 outcome = passes.compute(rows, positions[rows], needed=needed)
-                add_to_each([self._sum(fed) for fed in weights], weights.values(), outcome)
+                add_to_each(map(self._sum, weights), weights.values(), outcome)
                 del outcome  # The next pass can use its memory.
+            if held_back:
+                self._hold_back(arrived, task.blocks[block].work, len(positions))
+            else:
                 master.listen()
-            work = task.blocks[block].work
-            self._held.append((arrived + pace * work, block, work))
-            while self._held and self._held[0][0] <= time.monotonic():
-                self._release(arrived, len(positions))
-        while self._held:
-            self._release(arrived, len(positions))
+            if master.dropped:
+                return
+            master.submit(block, self._finished(block))
         passes.timing = passes.timing._replace(finished=not master.dropped)
-
-    def _release(self, arrived: float, batch: int) -> None:
-        """Send the next block once it is due. Only the paper's cost model holds one back."""
-        master, passes, (due, block, work) = self._master, self._passes, self._held.popleft()
-        if passes.setup.inject == "paper":  # The timing is what a machine of that pace would have.
-            master.idle_until(due)
-            seconds = time.monotonic() - arrived
-            samples = min(seconds / passes.step.delay, work) * batch / passes.setup.workers
-            passes.timing = passes.timing._replace(samples=samples, seconds=seconds)
-        if master.dropped:
-            raise Dropped
-        master.submit(block, self._finished(block))
 
     def _set_up(self, setup: Setup, changes: bytes) -> None:
         self._passes.set_up(setup, changes)
@@ -166,6 +158,14 @@ class Worker:
             text = str(error) if ours else traceback.format_exc().rstrip()
             self._master.tell(Kind.FAILED, ours, payload=text.encode(errors="replace"))
 
+    def _hold_back(self, arrived: float, work: float, batch: int) -> None:
+        """The paper's cost model. The timing is what a machine of that pace would measure."""
+        passes, pace = self._passes, self._passes.step.delay
+        self._master.idle_until(arrived + pace * work)
+        seconds = time.monotonic() - arrived
+        samples = min(seconds / pace, work) * batch / passes.setup.workers
+        passes.timing = passes.timing._replace(samples=samples, seconds=seconds)
+
     def _sum(self, block: int) -> Sum:
         if block not in self._open:
             slot, device = self._slots[block], self._passes.replica.device
@@ -180,9 +180,16 @@ class Worker:
     def _has_room(self) -> bool:
         return self._passes.setup.task.split != "samples" or self._pool.in_use() < _MOST_UNSENT
 
-    def _schedule(self, positions: np.ndarray) -> list[list[Pass]]:
+    def _schedule(self, positions: np.ndarray) -> list[list[_Due]]:
         task = self._passes.setup.task
         key = positions.tobytes() if task.anchored else len(positions)
         if self._scheduled[0] != key:
-            self._scheduled = key, schedule(task, positions)
+            blocks = schedule(task, positions)
+            self._scheduled = (
+                key,
+                [[_Due(*one, self._needed(one)) for one in own] for own in blocks],
+            )
         return self._scheduled[1]
+
+    def _needed(self, one: Pass) -> set[int]:
+        return set().union(*(self._slots[fed].tensors for fed in one.weights))
