@@ -121,7 +121,9 @@ class Steps(ABC):
         """With a `chunk` size, the weights follow in a stream."""
         round, pacing = self.round, self._pacing
         pulse = pacing.relay_pulse if chunk else pacing.pulse(self._liveness.timeout)
-        values = Step(round.step, delay, pacing.poll, pulse, pacing.quiet, chunk, overlap)
+        values = Step(
+            round.step, delay, pacing.poll, pulse, pacing.quiet, chunk, overlap, pacing.usual
+        )
         message = self._setups.batch_for(peer, None if round.whole else round.positions, round.call)
         payloads = [message] if chunk else [round.weights.raw, message]
         round.weights.transfers += self._tell(peer, Kind.STEP, values=values, payloads=payloads)

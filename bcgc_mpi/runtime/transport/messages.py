@@ -74,6 +74,8 @@ class Step(NamedTuple):
     chunk: float
     #: 1 if passes are to overlap the streams.
     overlap: float = 0
+    #: How long steps have lately taken.
+    usual: float = 0
 
     @classmethod
     def of(cls, note: Note) -> Step:

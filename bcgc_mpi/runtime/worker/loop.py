@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import itertools
 import json
 import math
@@ -25,6 +26,8 @@ from bcgc_mpi.runtime.worker.passes import Passes, TooLarge
 
 # By samples each result is as large as the model, so only a few may be on their way.
 _MOST_UNSENT = 3
+# The share of the time until its first block is due that a slowed worker sleeps through.
+_ASLEEP = 0.8
 
 
 class _Due(NamedTuple):
@@ -118,26 +121,43 @@ class Worker:
         blocks = self._schedule(positions)
         for one in itertools.chain(*blocks) if passes.setup.loaders else ():
             passes.load_ahead(one.rows, positions[one.rows])
-        held_back = passes.setup.inject == "paper"
-        if held_back:  # There is time to let the others on this core start their clocks.
-            master.idle_until(arrived + passes.step.delay * task.blocks[0].work / 3)
+        pace = passes.step.delay if passes.setup.inject == "paper" else 0.0
+        # Passes in a row cost half of those after a sleep. So where blocks are held back, a
+        # worker sleeps first, and then computes all that a step of the usual length will need.
+        ahead, held = arrived + passes.step.usual, collections.deque[tuple[float, int]]()
+        if pace:
+            master.idle_until(arrived + _ASLEEP * pace * task.blocks[0].work)
         for block, due in enumerate(blocks):
+            while held and (held[-1][0] > ahead or not self._has_room()):
+                self._release(*held.popleft(), arrived, len(positions))
             if not (self._has_room() or master.wait(self._has_room)):
                 return
-            for number, (rows, weights, needed) in enumerate(due):
-                if not master.listen() if number else master.dropped:
+            for rows, weights, needed in due:
+                if master.dropped:
                     return
                 outcome = passes.compute(rows, positions[rows], needed=needed)
                 add_to_each(map(self._sum, weights), weights.values(), outcome)
                 del outcome  # The next pass can use its memory.
-            if held_back:
-                self._hold_back(arrived, task.blocks[block].work, len(positions))
-            else:
                 master.listen()
-            if master.dropped:
-                return
-            master.submit(block, self._finished(block))
+            held.append((arrived + pace * task.blocks[block].work, block))
+            while held and held[0][0] <= time.monotonic():
+                self._release(*held.popleft(), arrived, len(positions))
+        while held:
+            self._release(*held.popleft(), arrived, len(positions))
         passes.timing = passes.timing._replace(finished=not master.dropped)
+
+    def _release(self, due: float, block: int, arrived: float, batch: int) -> None:
+        """Send a block once it is due. Only the paper's cost model holds one back."""
+        master, passes = self._master, self._passes
+        if passes.setup.inject == "paper":  # The timing is what a machine of that pace would have.
+            master.idle_until(due)
+            seconds = time.monotonic() - arrived
+            work = min(seconds, due - arrived) / passes.step.delay
+            samples = work * batch / passes.setup.workers
+            passes.timing = passes.timing._replace(samples=samples, seconds=seconds)
+        if master.dropped:
+            raise Dropped
+        master.submit(block, self._finished(block))
 
     def _set_up(self, setup: Setup, changes: bytes) -> None:
         self._passes.set_up(setup, changes)
@@ -157,14 +177,6 @@ class Worker:
             ours = isinstance(error, InputError)
             text = str(error) if ours else traceback.format_exc().rstrip()
             self._master.tell(Kind.FAILED, ours, payload=text.encode(errors="replace"))
-
-    def _hold_back(self, arrived: float, work: float, batch: int) -> None:
-        """The paper's cost model. The timing is what a machine of that pace would measure."""
-        passes, pace = self._passes, self._passes.step.delay
-        self._master.idle_until(arrived + pace * work)
-        seconds = time.monotonic() - arrived
-        samples = min(seconds / pace, work) * batch / passes.setup.workers
-        passes.timing = passes.timing._replace(samples=samples, seconds=seconds)
 
     def _sum(self, block: int) -> Sum:
         if block not in self._open:
