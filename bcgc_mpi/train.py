@@ -65,6 +65,8 @@ def main(argv: Sequence[str]) -> int:
         )
         job.announce(":" not in settings.model and settings.device in (None, "cpu"))
         with _importing():
+            import torch._dynamo  # noqa: F401  The optimizer would load it.
+
             from bcgc_mpi.training.loop import train
 
         train(job, settings, requests)

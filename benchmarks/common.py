@@ -54,12 +54,13 @@ def report(folder: Path, rows: Sequence[Mapping[str, Any]], name: str = "table")
     """Print the rows as a Markdown table, and save them as that and as CSV."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
 
-    def line(cells: Sequence[Any]) -> str:
-        texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        return f"| {' | '.join(texts)} |\n"
+    def cell(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    body = (line([row.get(column, "") for column in columns]) for row in rows)
-    text = line(columns) + line(["---"] * len(columns)) + "".join(body)
+    table = [columns, *([cell(row.get(column, "")) for column in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    table.insert(1, ["-" * width for width in widths])
+    text = "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in table)
     print(text, flush=True)
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     write_csv(folder / f"{name}.csv", rows)

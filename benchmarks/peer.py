@@ -160,8 +160,12 @@ def gloo_group() -> Iterator[None]:
         distributed.destroy_process_group()
 
 
-def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> Curve:
-    """One pass per step. With `delays` (steps × workers) it takes that many times its CPU time."""
+def train_ddp(
+    work: Workload, steps: int, delays: np.ndarray | None = None, inject: str = "measured"
+) -> Curve:
+    """One pass per step. `delays` (steps × workers) are its seconds if `inject` is "paper", and
+    otherwise its wall time over its CPU time.
+    """
     comm, curve = world(), Curve()
     meet()
     if comm.rank:
@@ -173,7 +177,8 @@ def train_ddp(work: Workload, steps: int, delays: np.ndarray | None = None) -> C
         def slowed(
             state: Any, bucket: distributed.GradBucket
         ) -> torch.futures.Future[torch.Tensor]:
-            due = started + delays[step, comm.rank - 1] * (time.thread_time() - cpu)
+            unit = 1 if inject == "paper" else time.thread_time() - cpu
+            due = started + delays[step, comm.rank - 1] * unit
             time.sleep(max(due - time.perf_counter(), 0) if bucket.is_last() else 0)
             return allreduce_hook(state, bucket)
 

@@ -19,7 +19,16 @@ _LEFT_OUT = (
     *("_higher_order_ops", "_meta_registrations", "_native", "compiler", "export", "func"),
     *("fx", "fx.experimental.sym_node", "fx.operator_schemas", "distributed._meta_registrations"),
     *("quantization", "nn.intrinsic", "nn.qat", "nn.quantizable", "nn.quantized"),
-    *("distributions", "hub", "masked", "nested", "optim", "profiler", "fx.traceback"),
+    *(
+        "distributions",
+        "hub",
+        "masked",
+        "nested",
+        "optim",
+        "profiler",
+        "distributed.config",
+        "fx.traceback",
+    ),
 )
 #: The functions that it takes from them, and a cache that it only ever empties.
 _FUNCTIONS, _CACHE = ("cond", "while_loop", "vmap"), "_SCHEMA_TO_SIGNATURE_CACHE"
