@@ -16,7 +16,7 @@ run: install
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" mpirun $(MPIRUN_FLAGS) -n 21 python -m bcgc_mpi.train $(ARGS)
 
 compare: install
-	$(VENV)/bin/bcgc run -n 13 --interface lo benchmarks/compare.py $(ARGS)
+	TORCH_CPP_LOG_LEVEL=ERROR $(VENV)/bin/bcgc run -n 13 --interface lo benchmarks/compare.py $(ARGS)
 
 # Bytecode is compiled once here, and not by every rank.
 install: $(VENV)/.installed

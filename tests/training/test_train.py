@@ -3,12 +3,15 @@
 import csv
 import json
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 from sklearn import datasets
 
 from bcgc_mpi import load_predictor
+from bcgc_mpi.options import PAPER_STRAGGLERS
+from bcgc_mpi.planning import parse_stragglers
 from tests.launch import MPIS, mpirun, run, tool
 
 TRAIN = ("-m", "bcgc_mpi.train")
@@ -30,6 +33,15 @@ def test_the_default_run_learns_the_digits_with_exact_gradients():
     assert all(step["seconds"] >= step["predicted_seconds"] > 0 for step in steps)
     assert summary["test_accuracy"] >= 0.95
     assert (summary["workers"], summary["parameters"], summary["options"]["seed"]) == (4, 19_210, 0)
+    assert {rank for step in steps for rank in step["worker_seconds"]} == set("1234")
+    ours, waiting = re.search(r"A step took (\S+) s. Waiting for .* taken (\S+) s", output).groups()
+    assert float(ours) == pytest.approx(summary["mean_step_seconds"], abs=1e-3)
+    law = parse_stragglers(PAPER_STRAGGLERS)
+    slowest = [law.at_step(0, step, 4).max() / law.median * 0.01 for step in range(1, 61)]
+    assert float(waiting) == pytest.approx(sum(slowest) / 60, abs=1e-3)
+    command = shlex.split(output.partition("See it with: ")[2].splitlines()[0])
+    status, said = run(command, env={"BROWSER": "echo opened %s"})
+    assert (status, f"opened {Path('run/report.html').resolve().as_uri()}" in said) == (0, True)
     assert list(Path("run/tensorboard").iterdir())
     digits = datasets.load_digits()
     assert (load_predictor("run")(digits.images) == digits.target.astype(str)).mean() > 0.97
@@ -68,6 +80,14 @@ def test_a_bad_flag_is_reported_once(mpi):
     status, output = run(mpirun(mpi, 4, *TRAIN, "--shceme", "auto"), seconds=60)
     assert (status, output.count("Did you mean --scheme?")) == (2, 1), output
     assert "Traceback" not in output
+
+
+def test_a_mistake_that_rank_0_finds_while_the_workers_load_is_reported_once():
+    status, output = run(mpirun("mpich", 9, *TRAIN, "--data", "missing.csv"))
+    assert (status, output.splitlines()[1:]) == (
+        2,
+        ["error: --data missing.csv: there is no such file or folder. Check the path."],
+    )
 
 
 def test_one_rank_is_refused():

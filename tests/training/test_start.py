@@ -1,0 +1,43 @@
+"""What a rank loads before its first step."""
+
+import subprocess
+import sys
+
+import numpy as np
+import torch
+from sklearn.datasets import load_digits
+
+from bcgc_mpi.training.datasets import _digits
+
+WORKER = """
+import sys
+from bcgc_mpi.training.light_torch import import_light_torch
+import_light_torch()
+import torch
+from bcgc_mpi.runtime.worker import session
+from bcgc_mpi.training.models import MODELS, Recipe
+for name in MODELS:
+    for task, outputs in (("classification", 3), ("regression", 1)):
+        recipe = Recipe(name, torch.zeros(1, 1, 8, 8), outputs, task)
+        recipe.loss(recipe.build(), (torch.ones(4, 1, 8, 8), torch.ones(4))).backward()
+print(*sys.modules)
+assert torch.vmap(torch.sum)(torch.ones(2, 3)).tolist() == [3, 3]
+assert float(torch.distributions.Normal(2.0, 1.0).mean) == 2
+"""
+
+
+def test_a_worker_of_train_loads_little_and_the_rest_of_torch_still_works():
+    done = subprocess.run(
+        [sys.executable, "-c", WORKER], capture_output=True, text=True, timeout=90
+    )
+    assert done.returncode == 0, done.stderr
+    heavy = {"scipy", "sklearn", "pyarrow", "matplotlib", "rich", "torch._dynamo"}
+    if torch.__version__.startswith("2.13."):
+        heavy |= {"torch._meta_registrations", "torch.export"}
+    assert heavy.isdisjoint(done.stdout.split())
+
+
+def test_the_digits_are_scikit_learns():
+    ours, theirs = _digits(), load_digits()
+    np.testing.assert_array_equal(ours.inputs, theirs.images, strict=True)
+    np.testing.assert_array_equal(ours.targets, theirs.target, strict=True)
