@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
 import sys
 import time
 from collections.abc import Sequence
@@ -22,10 +23,10 @@ from pathlib import Path
 from bcgc_mpi import train
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.flags import Parser, run
-from bcgc_mpi.launching.command import add_launch_flags, mpirun_command
+from bcgc_mpi.launching.command import add_launch_flags
 from bcgc_mpi.launching.installation import find_installation
 from bcgc_mpi.launching.supervise import supervise
-from bcgc_mpi.runtime.transport.environment import launched
+from bcgc_mpi.runtime.transport.environment import in_slurm_shell, launched
 from bcgc_mpi.training.settings import parser_for_train, read_settings
 
 _MODULES = {"plan": "plan", "predict": "predict", "report": "report", "doctor": "launching.doctor"}
@@ -38,9 +39,12 @@ def _launch(args: argparse.Namespace, program: list[str], again: list[str]) -> i
         if rank:
             return 2
         raise InputError("bcgc starts mpirun itself. Under mpirun or srun, use python instead.")
-    mpi = find_installation(args.mpirun)
-    commands = (mpirun_command(mpi, args, program), mpirun_command(mpi, args, again))
-    return supervise(*commands, args.max_restarts, args.dry_run)
+    if in_slurm_shell():
+        # The shell's step holds the allocation, and its process manager is not the job's.
+        os.environ.setdefault("SLURM_OVERLAP", "1")
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+            del os.environ[name]
+    return supervise(find_installation(args.mpirun), args, program, again)
 
 
 def _train(argv: Sequence[str]) -> int:

@@ -51,6 +51,20 @@ def hosts(megabits: list[float]) -> Iterator[str]:
         yield prefix
 
 
+def launcher(prefix: str, ranks: int, folder: Path, python: str, open_mpi: bool) -> list[str]:
+    """`bcgc run` on the first host, with a rank on each. The script's name is to follow."""
+    agent, listed = folder / "agent", folder / "hosts"
+    agent.write_text(AGENT.format(prefix=prefix))
+    agent.chmod(0o755)
+    listed.write_text("".join(f"10.77.0.{rank + 1}\n" for rank in range(ranks)))
+    more = f"--prtemca plm_ssh_agent {agent}"
+    if not open_mpi:  # UCX would find that the hosts can share memory.
+        more = f"-launcher ssh -launcher-exec {agent} -genv UCX_TLS tcp,self"
+    command = ["ip", "netns", "exec", f"{prefix}1", "unshare", "--uts", "sh", "-c"]
+    command += ['hostname 10.77.0.1 && exec "$@"', "sh", python, "-m", "bcgc_mpi", "run"]
+    return [*command, "--hostfile", str(listed), "--interface", "net0", f"--mpirun-flags={more}"]
+
+
 def main() -> int:
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("-n", type=int, required=True, help="the master and the workers")
@@ -61,16 +75,10 @@ def main() -> int:
     args = flags.parse_args()
     rates = [(rank == 2 and args.slow_link) or args.megabits for rank in range(args.n)]
     with hosts(rates) as prefix, tempfile.TemporaryDirectory() as folder:
-        agent, listed = Path(folder, "agent"), Path(folder, "hosts")
-        agent.write_text(AGENT.format(prefix=prefix))
-        agent.chmod(0o755)
-        listed.write_text("".join(f"10.77.0.{rank + 1}\n" for rank in range(args.n)))
-        more = f"--prtemca plm_ssh_agent {agent} --mca pml ob1 -x GLOO_SOCKET_IFNAME=net0"
-        command = ["timeout", str(args.seconds), "ip", "netns", "exec", f"{prefix}1", "unshare"]
-        command += ["--uts", "sh", "-c", 'hostname 10.77.0.1 && exec "$@"', "sh", sys.executable]
-        command += ["-m", "bcgc_mpi", "run", "--hostfile", str(listed), "--interface", "net0"]
-        command += [f"--mpirun-flags={more} -x OMP_NUM_THREADS=1", *args.script]
-        return subprocess.run(command, check=False).returncode
+        command = launcher(prefix, args.n, Path(folder), sys.executable, open_mpi=True)
+        variables = os.environ | {"GLOO_SOCKET_IFNAME": "net0", "OMP_NUM_THREADS": "1"}
+        command = ["timeout", str(args.seconds), *command, *args.script]
+        return subprocess.run(command, env=variables, check=False).returncode
 
 
 if __name__ == "__main__":

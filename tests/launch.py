@@ -46,6 +46,11 @@ def _isolation():
     return []
 
 
+needs_namespaces = pytest.mark.skipif(
+    os.geteuid() != 0 or not _isolation(), reason="network namespaces take iproute2 and root"
+)
+
+
 class Job:
     """A command and all that it starts, which a mark in the environment identifies."""
 
@@ -53,11 +58,12 @@ class Job:
         self.folder, self._mark = Path(folder), uuid.uuid4().hex
         self._log = self.folder / f"output-{self._mark}.txt"
         own = {"BCGC_TEST_JOB": self._mark, "PYTHONPATH": str(ROOT), "UCX_NET_DEVICES": "lo"}
+        variables = os.environ | own | {"OMP_NUM_THREADS": "1"} | (env or {})
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
                 [*(_isolation() if isolated else []), *map(str, command)],
                 cwd=folder,
-                env=os.environ | own | {"OMP_NUM_THREADS": "1"} | (env or {}),
+                env={name: value for name, value in variables.items() if value is not None},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=subprocess.STDOUT,

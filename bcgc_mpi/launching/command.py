@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import os
 import shlex
 import shutil
@@ -10,11 +11,17 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
-from bcgc_mpi.runtime.transport.environment import MPICH_VARIABLES, ULFM_VARIABLES, core_count
+from bcgc_mpi.runtime.transport.environment import (
+    MPICH_VARIABLES,
+    ULFM_VARIABLES,
+    WATCHED,
+    whole_cores,
+)
 
 
 def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
@@ -28,7 +35,11 @@ def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -
     )
     add("--hostfile", type=Path, metavar="FILE", help="as for Open MPI or MPICH; node[1-4] too")
     add("--interface", metavar="NAME", help="the network interface for MPI, such as eth0 or lo")
-    add("--no-ulfm", action="store_true", help="let a killed worker end the job under Open MPI")
+    add(
+        "--no-ulfm",
+        action="store_true",
+        help="allow Open MPI's UCX, but let a killed worker end the job",
+    )
     add("--mpirun", metavar="FILE", help="the launcher to use (default: that of the loaded MPI)")
     add("--mpirun-flags", default="", metavar="TEXT", help="more flags: --mpirun-flags='-x NAME'")
     if supervised:
@@ -36,21 +47,43 @@ def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -
         add("--dry-run", action="store_true", help="print the command, and run nothing")
 
 
-def mpirun_command(
-    mpi: Installation, args: argparse.Namespace, program: Sequence[str]
-) -> list[str]:
+class Placement(NamedTuple):
+    #: The slots on each host, rank 0's first. With none, the launcher chooses.
+    hosts: dict[str, int]
+    ranks: int
+
+    @property
+    def spans_hosts(self) -> bool:
+        return (len(self.hosts) or int(os.environ.get("SLURM_JOB_NUM_NODES", "1"))) > 1
+
+
+def placement_of(args: argparse.Namespace) -> Placement:
     hosts = read_hosts(args.hostfile) if args.hostfile else {}
     ranks = args.n if args.n is not None else sum(hosts.values()) or 21
     if ranks < 2:
         raise InputError(f"-n {ranks} leaves no worker: rank 0 is the master. Use -n 2 or more.")
-    try:
-        extra = shlex.split(args.mpirun_flags)
-    except ValueError as error:
-        raise InputError(f"--mpirun-flags: {error}. Check its quotes.") from None
+    return Placement(hosts, ranks)
+
+
+def mpirun_command(
+    mpi: Installation,
+    args: argparse.Namespace,
+    program: Sequence[str],
+    placement: Placement,
+    watched: bool = False,
+) -> list[str]:
+    return [*launcher_flags(mpi, args, placement, watched), sys.executable, *program]
+
+
+def launcher_flags(
+    mpi: Installation, args: argparse.Namespace, placement: Placement, watched: bool = False
+) -> list[str]:
+    """The command line up to the program. If `watched`, rank 0 says when it begins and ends."""
+    hosts, ranks = placement
     # NumPy's threads would only compete with torch's, which each worker sizes to its own machine.
-    variables = {"OPENBLAS_NUM_THREADS": "1"}
-    if not hosts and int(os.environ.get("SLURM_JOB_NUM_NODES", "1")) == 1:
-        variables["OMP_NUM_THREADS"] = str(max(core_count() // (ranks - 1), 1))
+    variables = {"OPENBLAS_NUM_THREADS": "1"} | ({WATCHED: "1"} if watched else {})
+    if not (hosts or placement.spans_hosts):
+        variables["OMP_NUM_THREADS"] = str(max(whole_cores() // (ranks - 1), 1))
     if mpi.open_mpi:
         flags = _open_mpi_flags(mpi, args)
         if "--with-ft" in flags:  # For scripts that start MPI themselves.
@@ -67,7 +100,40 @@ def mpirun_command(
         value = os.environ.get(name, default)
         flags += ["-x", f"{name}={value}"] if mpi.open_mpi else ["-genv", name, value]
     flags += _host_flags(mpi, hosts) if hosts else []
-    return [str(mpi.mpirun), *flags, *extra, "-n", str(ranks), sys.executable, *program]
+    return [str(mpi.mpirun), *flags, *_extra(args), "-n", str(ranks)]
+
+
+def _extra(args: argparse.Namespace) -> list[str]:
+    try:
+        return shlex.split(args.mpirun_flags)
+    except ValueError as error:
+        raise InputError(f"--mpirun-flags: {error}. Check its quotes.") from None
+
+
+def _chosen_layer(args: argparse.Namespace) -> str | None:
+    """The user's choice of Open MPI's messaging layer, if ULFM's own is not among it."""
+    words = _extra(args)
+    given = [value for name, value in itertools.pairwise(words) if name == "pml"]
+    layer = given[-1] if given else os.environ.get("OMPI_MCA_pml", "ob1")  # noqa: SIM112
+    return None if ("ob1" in layer.lstrip("^").split(",")) != layer.startswith("^") else layer
+
+
+def uses_ulfm(mpi: Installation, args: argparse.Namespace) -> bool:
+    return mpi.ulfm and not args.no_ulfm and not _chosen_layer(args)
+
+
+def transports(mpi: Installation, args: argparse.Namespace) -> str | None:
+    """What a user with a fast network must know."""
+    if uses_ulfm(mpi, args):
+        return (
+            "ULFM survives killed workers, but turns off Open MPI's UCX, OFI and PSM2 layers. On "
+            "InfiniBand, Omni-Path or EFA, --no-ulfm with --max-restarts may be much faster."
+        )
+    if mpi.ulfm and not args.no_ulfm:
+        return (
+            f"ULFM does not work with pml={_chosen_layer(args)}, so a killed worker ends the job."
+        )
+    return None
 
 
 def _host_flags(mpi: Installation, hosts: dict[str, int]) -> list[str]:
@@ -97,7 +163,7 @@ def _open_mpi_flags(mpi: Installation, args: argparse.Namespace) -> list[str]:
     flags = ["--oversubscribe", "--bind-to", "none"]
     if os.geteuid() == 0:
         flags.append("--allow-run-as-root")
-    if mpi.ulfm and not args.no_ulfm:
+    if uses_ulfm(mpi, args):
         flags += ["--with-ft", "ulfm"]
     if args.interface:
         flags += ["--mca", "btl_tcp_if_include", args.interface]

@@ -13,7 +13,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bcgc_mpi.flags import Parser
-from bcgc_mpi.launching.command import add_launch_flags, mpirun_command
+from bcgc_mpi.launching.command import (
+    add_launch_flags,
+    mpirun_command,
+    placement_of,
+    transports,
+    uses_ulfm,
+)
 from bcgc_mpi.launching.installation import find_installation
 from bcgc_mpi.runtime.transport.environment import core_count
 from bcgc_mpi.runtime.transport.job import start
@@ -40,11 +46,13 @@ def main(argv: Sequence[str]) -> int:
         "its mpirun": mpi.mpirun,
         "mpirun on PATH": "the same" if same else f"{on_path or 'none'}; use `bcgc train` or `run`",
         "a frozen worker": "is survived",
-        "a killed worker": "is survived (ULFM)" if mpi.ulfm and not args.no_ulfm else killed,
+        "a killed worker": "is survived (ULFM)" if uses_ulfm(mpi, args) else killed,
     }
+    if notice := transports(mpi, args):
+        facts["network"] = notice
     for name, fact in facts.items():
         print(f"{name:<17}{fact}", flush=True)
-    command = mpirun_command(mpi, args, ["-m", __name__, args.device or ""])
+    command = mpirun_command(mpi, args, ["-m", __name__, args.device or ""], placement_of(args))
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True) as job:
         try:
             status = job.wait(_PATIENCE + _PATIENCE_PER_RANK * args.n)
@@ -94,10 +102,8 @@ def try_passes(wanted: str) -> None:
     def loss_fn(model: nn.Module, batch: list[torch.Tensor]) -> torch.Tensor:
         if rank:
             place = f"{batch[0].device} ({devices.hardware(batch[0].device)})"
-            print(
-                f"{f'rank {rank}':<17}computes on {place}, {torch.get_num_threads()} threads",
-                flush=True,
-            )
+            threads = f"threads: {torch.get_num_threads()}, of {core_count()} cores that it may use"
+            print(f"{f'rank {rank}':<17}computes on {place}; {threads}\n", end="", flush=True)
         return model(batch[0]).square().mean()
 
     device = wanted or next(iter(seen), None)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import argparse
+import functools
 import shlex
 import signal
 import subprocess
@@ -10,17 +12,27 @@ from collections.abc import Sequence
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
+from bcgc_mpi.launching.command import mpirun_command, placement_of, transports
+from bcgc_mpi.launching.installation import Installation
+from bcgc_mpi.launching.survivors import dead_hosts, without
+from bcgc_mpi.launching.watch import Watch
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
 _BAD_INPUT = 2
 
 
-def supervise(first: Sequence[str], again: Sequence[str], restarts: int, dry_run: bool) -> int:
-    if restarts < 0:
+def supervise(
+    mpi: Installation, args: argparse.Namespace, first: Sequence[str], again: Sequence[str]
+) -> int:
+    """`first` is the program, and `again` the one for a restart."""
+    if (restarts := args.max_restarts) < 0:
         raise InputError(f"--max-restarts must be at least 0, not {restarts}.")
-    if dry_run:
-        print(shlex.join(first))
+    wanted = placement_of(args)
+    if args.dry_run:
+        print(shlex.join(mpirun_command(mpi, args, first, wanted)))
         return 0
+    if wanted.spans_hosts and (notice := transports(mpi, args)):
+        log.warning("%s", notice)
     child: subprocess.Popen[bytes] | None = None
     stopping = False
 
@@ -33,16 +45,23 @@ def supervise(first: Sequence[str], again: Sequence[str], restarts: int, dry_run
     for number in _SIGNALS:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, forward)
-    status = 1
+    status, several = 1, len(wanted.hosts) > 1
     for attempt in range(restarts + 1):
         if attempt:
             log.warning("The job failed (status %d). Restart %d of %d.", status, attempt, restarts)
             time.sleep(1)  # The old ranks notice within a second that their launcher is gone.
+        placement = without(dead_hosts(mpi, args, wanted) if restarts and several else [], wanted)
         if stopping:
             break
+        command = mpirun_command(mpi, args, again if attempt else first, placement, watched=several)
         # A session of its own, or Ctrl-C would reach mpirun twice, which means "kill at once".
-        child = subprocess.Popen(again if attempt else first, start_new_session=True)
-        status = child.wait()
+        child = subprocess.Popen(
+            command, start_new_session=True, stderr=subprocess.PIPE if several else None
+        )
+        if several:
+            status = Watch(child).wait(functools.partial(dead_hosts, mpi, args, placement))
+        else:
+            status = child.wait()
         if status in (0, _BAD_INPUT) or stopping:
             break
     return status if status >= 0 else 128 - status

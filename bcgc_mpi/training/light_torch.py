@@ -35,7 +35,7 @@ _FUNCTIONS, _CACHE = ("cond", "while_loop", "vmap"), "_SCHEMA_TO_SIGNATURE_CACHE
 
 
 class _StandIn(ModuleType):
-    """Loads the real module if anything of it is used after all."""
+    """Passes on to the real module what is asked of it after all."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):

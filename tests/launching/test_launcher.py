@@ -1,11 +1,15 @@
 import os
+import pty
 import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
 
-from bcgc_mpi import InputError
+from bcgc_mpi import InputError, TrainingError
+from bcgc_mpi.launching.command import Placement
 from bcgc_mpi.launching.hosts import read_hosts
+from bcgc_mpi.launching.survivors import without
 from tests.launch import ROOT, run, tool
 
 
@@ -46,6 +50,47 @@ def test_the_masters_exit_status_is_passed_on(mpi, workers, wanted):
     command = [tool(mpi, "bcgc"), "run", "-n", 3, "--interface", "lo", "script.py", workers]
     status, output = run([*command, wanted], seconds=30)
     assert status == wanted, output
+
+
+@pytest.mark.parametrize(
+    ("flags", "layer", "ulfm"),
+    [
+        ("", None, True),
+        ("--mca pml ob1", "ucx", True),
+        ("--mca pml ucx", None, False),
+        ("", "^ob1", False),
+    ],
+)
+def test_asking_for_another_messaging_layer_turns_ulfm_off(flags, layer, ulfm):
+    command = [tool("openmpi", "bcgc"), "train", "--dry-run", f"--mpirun-flags={flags}"]
+    assert ("ulfm" in shlex.split(run(command, env={"OMPI_MCA_pml": layer})[1])) == ulfm
+
+
+@pytest.mark.parametrize("terminal", [True, False], ids=["srun --pty bash", "srun within that"])
+def test_a_shell_that_srun_has_started_is_no_rank(terminal):
+    slurm = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "21", "SLURM_PTY_PORT": "40000"}
+    ours, theirs = pty.openpty()
+    done = subprocess.run(
+        ["setsid", "--wait", *["--ctty"] * terminal, tool("mpich", "bcgc"), "train", "--dry-run"],
+        env=os.environ | slurm | {"PMI_RANK": "0", "PMI_SIZE": "21"},
+        stdin=theirs,
+        capture_output=True,
+        timeout=60,
+    )
+    os.close(ours), os.close(theirs)
+    assert (done.returncode, b"mpirun" in done.stdout) == ((0, True) if terminal else (2, False))
+
+
+@pytest.mark.parametrize(("ranks", "left"), [(12, 8), (6, 6), (10, 8), (24, 16)])
+def test_a_restart_fits_the_hosts_that_are_left(ranks, left):
+    placement = Placement({"a": 4, "b": 4, "c": 4}, ranks)
+    assert without(["b"], placement) == ({"a": 4, "c": 4}, left)
+
+
+@pytest.mark.parametrize(("dead", "words"), [("a", "run folder"), ("b", "Bring one back")])
+def test_no_restart_without_rank_0s_host_or_any_worker(dead, words):
+    with pytest.raises(TrainingError, match=words):
+        without([dead], Placement({"a": 1, "b": 4}, 5))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -1,76 +1,87 @@
 """Hosts that are network namespaces on a bridge, started through a hostfile."""
 
+import contextlib
 import json
 import os
+import re
+import signal
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.launch import Job, tool
+from benchmarks.namespaces import hosts, run
+from tests.launch import Job, needs_namespaces, tool
 
 # Stands in for ssh. A worker's host has a name of its own, and cannot see the data.
 AGENT = """#!/bin/sh
 while [ "${{1#-}}" != "$1" ]; do shift; done
 host=${{1##*.}}
 shift
+[ -e {folder}/dead-$host ] && exit 255
 exec ip netns exec {prefix}$host unshare --uts --mount sh -c \\
     "hostname host$host && mount -t tmpfs none {folder}/data && $*"
 """
 HOSTS = (1, 2, 3, 4)
-
-
-def ip(*words):
-    subprocess.run(["ip", *map(str, words)], check=True, capture_output=True)
+pytestmark = [pytest.mark.alone, needs_namespaces]
 
 
 @pytest.fixture
 def prefix():
-    name, made = f"bcgc{os.getpid()}-", []
-    try:
-        for host in (0, *HOSTS):
-            ip("netns", "add", f"{name}{host}")
-            made.append(f"{name}{host}")
-        ip("-n", made[0], "link", "add", "bridge0", "up", "type", "bridge")
-    except (OSError, subprocess.CalledProcessError) as error:
-        pytest.skip(f"making network namespaces takes iproute2 and root: {error}")
-    else:
-        for host in HOSTS:
-            peer = ["peer", "name", "net0", "netns", made[host]]
-            ip("-n", made[0], "link", "add", f"port{host}", "type", "veth", *peer)
-            ip("-n", made[0], "link", "set", f"port{host}", "master", "bridge0", "up")
-            ip("-n", made[host], "address", "add", f"10.77.0.{host}/24", "dev", "net0")
-            for device in ("lo", "net0"):
-                ip("-n", made[host], "link", "set", device, "up")
-        yield name
-    finally:
-        for namespace in made:
-            ip("netns", "delete", namespace)
+    with hosts([2000] * len(HOSTS)) as made:
+        yield made
 
 
-@pytest.mark.alone
-def test_training_across_hosts_survives_a_cut_link(prefix):
+def training(prefix, mpi, more):
     Path("data").mkdir()
     inputs = np.random.default_rng(0).normal(size=(300, 1100))
     np.savez("data/rows.npz", x=inputs, y=inputs[:, 0] > 0)
-    Path("agent").write_text(AGENT.format(prefix=prefix, folder=Path.cwd()))
-    Path("agent").chmod(0o755)
+    (agent := Path("agent").resolve()).write_text(AGENT.format(prefix=prefix, folder=Path.cwd()))
+    agent.chmod(0o755)
     Path("hosts").write_text("".join(f"10.77.0.{host} slots=1\n" for host in HOSTS))
-    flags = (
-        "--hostfile hosts --interface net0 --data data/rows.npz --inject off --scheme mean-times"
-    )
-    flags += " --steps 60 --worker-timeout 2 --verify --out run"
-    agent = f"--mpirun-flags=--prtemca plm_ssh_agent {Path.cwd()}/agent --mca pml ob1"
-    command = ["ip", "netns", "exec", f"{prefix}1", tool("tcp", "bcgc"), "train", agent]
-    with Job([*command, *flags.split()], Path.cwd(), isolated=False) as job:
+    flags = f"--hostfile hosts --interface net0 --data data/rows.npz --steps 60 --verify {more}"
+    how = f"--prtemca plm_ssh_agent {agent}"
+    if mpi == "mpich":
+        how = f"-launcher ssh -launcher-exec {agent} -genv UCX_TLS tcp,self"
+    command = ["ip", "netns", "exec", f"{prefix}1", tool(mpi, "bcgc"), "train", "--out", "run"]
+    return Job([*command, f"--mpirun-flags={how}", *flags.split()], Path.cwd(), isolated=False)
+
+
+def kill_host(prefix, host):
+    Path(f"dead-{host}").touch()
+    for pid in subprocess.check_output(["ip", "netns", "pids", f"{prefix}{host}"]).split():
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(int(pid), signal.SIGKILL)
+
+
+def check_summary(workers):
+    summary = json.loads(Path("run/summary.json").read_text())
+    assert (summary["steps"], summary["plan"]["workers"]) == (60, workers)
+    assert summary["max_gradient_error"] < 1e-5
+
+
+def test_training_goes_on_and_ends_although_a_host_falls_silent_for_good(prefix):
+    with training(prefix, "tcp", "--inject off --scheme mean-times --worker-timeout 2") as job:
         job.until(lambda: "step  3/60" in job.output)
-        ip("-n", f"{prefix}0", "link", "set", "port3", "down")
-        job.until(Path("run/summary.json").exists)
-        # No message can end the processes on a host that is cut off, until it is back.
-        ip("-n", f"{prefix}0", "link", "set", "port3", "up")
+        run("ip", "-n", f"{prefix}0", "link", "set", "port3", "down")
+        Path("dead-3").touch()
+        job.until(lambda: job.process.poll() is not None)
+        kill_host(prefix, 3)  # No message can end the processes there.
         assert job.finish() == 0, job.output
         assert "rank 2 on host3 is silent" in job.output
-    summary = json.loads(Path("run/summary.json").read_text())
-    assert (summary["steps"], summary["plan"]["workers"]) == (60, 2)
-    assert summary["max_gradient_error"] < 1e-5
+        assert job.output.count("--no-ulfm") == 1
+    check_summary(workers=2)
+
+
+@pytest.mark.parametrize("mpi", ["mpich", "tcp"])
+def test_after_a_hosts_death_the_job_resumes_on_the_others(prefix, mpi):
+    more = "--scheme auto --pass-seconds 0.05 --checkpoint-every 5 --max-restarts 1"
+    with training(prefix, mpi, more) as job:
+        job.until(lambda: "step 12/60" in job.output)
+        kill_host(prefix, 3)
+        assert job.finish() == 0, job.output
+        assert "No answer from 10.77.0.3. Going on with 3 ranks." in job.output
+        assert int(re.search(r"Resuming after step (\d+)", job.output)[1]) >= 10
+        assert "bcgc:" not in job.output
+    check_summary(workers=2)

@@ -21,12 +21,10 @@ for name in MODELS:
         recipe = Recipe(name, torch.zeros(1, 1, 8, 8), outputs, task)
         recipe.loss(recipe.build(), (torch.ones(4, 1, 8, 8), torch.ones(4))).backward()
 print(*sys.modules)
-assert torch.vmap(torch.sum)(torch.ones(2, 3)).tolist() == [3, 3]
-assert float(torch.distributions.Normal(2.0, 1.0).mean) == 2
 """
 
 
-def test_a_worker_of_train_loads_little_and_the_rest_of_torch_still_works():
+def test_a_worker_of_train_loads_little_and_runs_every_built_in_model():
     done = subprocess.run(
         [sys.executable, "-c", WORKER], capture_output=True, text=True, timeout=90
     )

@@ -14,6 +14,7 @@ from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import log
 from bcgc_mpi.gradients.contents import Contents
 from bcgc_mpi.gradients.objective import Call, uses_batch_statistics
+from bcgc_mpi.gradients.threads import chosen_threads, threads_restored
 from bcgc_mpi.options import Options
 from bcgc_mpi.planning.planner import check_route
 from bcgc_mpi.runtime.master.balanced import BalancedSteps
@@ -89,13 +90,10 @@ class Coordinator:
             )
         else:
             self._steps = CodedSteps(*common)
-        threads = torch.get_num_threads()
-        torch.set_num_threads(self._cores.threads(None, threads))
-        try:
+        with threads_restored(), contextlib.closing(self.plans):
+            share = self._cores.threads(None)
+            torch.set_num_threads(min(chosen_threads() or share, share))
             yield
-        finally:
-            torch.set_num_threads(threads)
-            self.plans.close()
 
     def backward(
         self, positions: np.ndarray | None, call: Call, upcoming: np.ndarray | None

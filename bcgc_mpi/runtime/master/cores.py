@@ -35,10 +35,10 @@ class Cores:
         """Workers on each of the master's cores."""
         return self.beside_master / self._master.hello["core_count"]
 
-    def threads(self, peer: Peer | None, wanted: int) -> int:
-        """A rank's share of its cores, up to `wanted`. None is the master."""
+    def threads(self, peer: Peer | None) -> int:
+        """A rank's share of its cores. None is the master."""
         ranks = len(self._sharing(peer or self._master)) + (peer is None)
-        return max(min((peer or self._master).hello["core_count"] // ranks, wanted), 1)
+        return max((peer or self._master).hello["whole_cores"] // ranks, 1)
 
     def crowds_master(self, peer: Peer) -> bool:
         return self.crowding > 1 and peer in self._sharing(self._master)

@@ -125,7 +125,7 @@ class Setups:
         self._anchored |= any(peer.hello["samples"] is None for peer in peers)
         self.streamed = self.balanced and self._streams()
         self.slots, self.pool = layout.slots(self.task(0)), Pool()
-        self._threads = {p.rank: self._cores.threads(p, p.hello["threads"]) for p in peers}
+        self._threads = {p.rank: p.hello["threads"] or self._cores.threads(p) for p in peers}
         if any(code.amplifies for code in codes_of(plan)):
             # Another number of threads sums in another order, and the code amplifies that.
             self._threads = dict.fromkeys(ranks, min(self._threads.values()))

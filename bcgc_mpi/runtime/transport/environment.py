@@ -21,6 +21,11 @@ _LAUNCHERS = {
     "MPICH": ("PMI_RANK", "PMI_SIZE"),
     "Slurm": ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 }
+#: A variable by which `bcgc` asks for `tell_supervisor`'s lines, and how those begin.
+WATCHED, WORD = "BCGC_WATCHED", "\x1ebcgc:"
+#: Each mpirun sets one of these.
+_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+_CGROUP, _CPUS = Path("/sys/fs/cgroup"), Path("/sys/devices/system/cpu")
 #: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
 #: receiver dies during one, Open MPI 5.0 takes a lock that it already holds, and the sender hangs.
 ULFM_VARIABLES = {"OMPI_MCA_btl_tcp_flags": "send,inplace,need-ack,need-csum,hetero-rdma"}
@@ -34,15 +39,32 @@ MPICH_VARIABLES = {
 
 def launched() -> tuple[str, int, int]:
     """The family of the launcher that started this process, its rank, and how many there are."""
-    for name, (rank, size) in _LAUNCHERS.items():
+    for name, (rank, size) in () if in_slurm_shell() else _LAUNCHERS.items():
         if rank in os.environ and size in os.environ:
             return name, int(os.environ[rank]), int(os.environ[size])
     return "", 0, 1
 
 
+def in_slurm_shell() -> bool:
+    """`srun -n 21 --pty bash` makes a shell look like rank 0 of 21, and so all that it starts."""
+    if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _LOCAL_RANKS):
+        return False
+    try:  # The tasks of an srun within that shell inherit the variable, but not the terminal.
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def survives_kills() -> bool:
     """Whether Open MPI's mpirun was given `--with-ft ulfm`."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
+
+
+def tell_supervisor(word: object) -> None:
+    if WATCHED in os.environ:
+        with contextlib.suppress(OSError):
+            os.write(2, f"{WORD}{word}\n".encode())
 
 
 def deliver_output() -> None:
@@ -67,10 +89,20 @@ def cores() -> list[int]:
 
 def core_count() -> int:
     """How many cores' worth of time this process may use: a container can have a quota."""
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(len(cores()), math.ceil(int(quota) / int(period)))
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+            if quota > 0:
+                return min(len(cores()), math.ceil(quota / period))
     return len(cores())
+
+
+def whole_cores() -> int:
+    """The same, but a core's hardware threads count as one: they share its arithmetic."""
+    with contextlib.suppress(OSError):
+        files = (_CPUS / f"cpu{core}/topology/thread_siblings_list" for core in cores())
+        return min(len({file.read_text() for file in files}), core_count())
+    return core_count()
 
 
 @contextlib.contextmanager
@@ -113,15 +145,14 @@ def give_way_if_crowded() -> None:
 
 def local_ranks() -> int:
     """How many ranks the launcher has put on this host, or 1 if it does not say."""
-    names = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
-    return next((int(os.environ[name]) for name in names if name in os.environ), 1)
+    return next((int(os.environ[name]) for name in _LOCAL_RANKS if name in os.environ), 1)
 
 
 def busy_seconds() -> float:
     """A clock of how long this process's cores have been busy with any program, on average."""
     with contextlib.suppress(OSError, ValueError, IndexError):
         if core_count() < len(cores()):  # Then the quota runs out first.
-            return int(Path("/sys/fs/cgroup/cpu.stat").read_text().split()[1]) / 1e6 / core_count()
+            return int((_CGROUP / "cpu.stat").read_text().split()[1]) / 1e6 / core_count()
         own = {f"cpu{core}" for core in cores()}
         rows = (line.split() for line in Path("/proc/stat").read_text().splitlines())
         idle = [int(row[4]) + int(row[5]) for row in rows if row[0] in own]
@@ -146,4 +177,5 @@ def machine() -> dict[str, Any]:
     host = identity = socket.gethostname()
     with contextlib.suppress(OSError):
         identity = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    return {"host": host, "machine": identity, "cores": cores(), "core_count": core_count()}
+    counts = {"core_count": core_count(), "whole_cores": whole_cores()}
+    return {"host": host, "machine": identity, "cores": cores(), **counts}

@@ -18,7 +18,13 @@ from typing import Any, NoReturn
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
 from bcgc_mpi.runtime.transport.channel import ROLL_CALL_TAG, Channel
-from bcgc_mpi.runtime.transport.environment import deliver_output, launched, survives_kills
+from bcgc_mpi.runtime.transport.environment import (
+    WATCHED,
+    deliver_output,
+    launched,
+    survives_kills,
+    tell_supervisor,
+)
 from bcgc_mpi.runtime.transport.mpi import World
 from bcgc_mpi.runtime.transport.notes import MASTER, Kind, Note
 
@@ -94,7 +100,9 @@ class Job:
             self._watch.start()
         atexit.register(self._end, os.getpid())
         self._exit_status = 0
-        if self.is_master and world.self_finalizing:
+        if self.is_master:
+            tell_supervisor("begun")
+        if self.is_master and (world.self_finalizing or WATCHED in os.environ):
             sys.exit = functools.partial(self._note_exit, sys.exit)
 
     def _note_exit(self, exit: Callable[[Any], NoReturn], status: Any = None) -> NoReturn:
@@ -156,6 +164,8 @@ class Job:
     def _end(self, process: int) -> None:
         """MPI_Finalize waits for every rank, so it is called only once all have shown up."""
         world = self.channel.world
+        if os.getpid() == process and self.is_master:
+            tell_supervisor(self._failure or self._exit_status)
         if os.getpid() != process or world.finalized:
             return
         whole = self._dismiss() if self.is_master else self._await_dismissal()

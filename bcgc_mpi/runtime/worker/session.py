@@ -16,6 +16,7 @@ from bcgc_mpi.gradients.data import HeldData, WholeData
 from bcgc_mpi.gradients.layout import signature
 from bcgc_mpi.gradients.objective import Objective, lone_samples_allowed, without_gradient_hooks
 from bcgc_mpi.gradients.randomness import borrowed
+from bcgc_mpi.gradients.threads import chosen_threads, threads_restored
 from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.job import Job
 from bcgc_mpi.runtime.transport.notes import MASTER, Kind
@@ -27,7 +28,7 @@ from bcgc_mpi.version import __version__
 
 def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
     """Work for the master until it leaves the session."""
-    channel, master, threads = job.channel, Connection(job), torch.get_num_threads()
+    channel, master = job.channel, Connection(job)
     hello = {"version": __version__, **environment.machine()}
     try:
         objective = build()
@@ -36,7 +37,7 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
             "model": signature(objective.whole),
             "contents": contents(data) if isinstance(data, WholeData) else None,
             "samples": None if dataset is None else len(dataset),
-            "threads": threads,
+            "threads": chosen_threads(),
             "threaded": channel.world.threads_allowed,
             "accelerators": devices.accelerators(),
             "device": str(objective.device),
@@ -55,6 +56,7 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
         else:
             with (
                 environment.scheduling_restored(),
+                threads_restored(),
                 borrowed(),
                 lone_samples_allowed(objective.whole),
                 without_gradient_hooks(objective.whole),
@@ -63,7 +65,6 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
                 Worker(master, passes).serve()
     finally:
         job.serving = False
-        torch.set_num_threads(threads)
     if master.closing:
         raise SystemExit(0)
     channel.tell(MASTER, Kind.LEFT, version=channel.sessions)

@@ -1,0 +1,40 @@
+"""Whether torch's number of threads is the user's choice.
+
+Under a launcher, MKL assumes that the ranks fill the host, and torch starts with one thread.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import os
+from collections.abc import Iterator
+
+import torch
+
+#: The number that torch had by default, once a session has set it and put it back.
+_restored: set[int] = set()
+
+
+def chosen_threads() -> int | None:
+    """None unless a variable or `torch.set_num_threads` has set it."""
+    threads = torch.get_num_threads()
+    if os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS"):
+        return threads
+    if threads in _restored:
+        return None
+    try:  # `set_num_threads` takes the choice away from MKL.
+        return None if ctypes.CDLL(torch._C.__file__).mkl_serv_get_dynamic() else threads
+    except (AttributeError, OSError):  # Without MKL, the default is the number of cores.
+        return threads if threads == 1 else None
+
+
+@contextlib.contextmanager
+def threads_restored() -> Iterator[None]:
+    threads, chosen = torch.get_num_threads(), chosen_threads()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        _restored.clear()
+        _restored.update([] if chosen else [threads])
