@@ -31,7 +31,7 @@ import bcgc_mpi
 
 ROOT = Path(__file__).resolve().parents[1]
 VENVS = {"mpich": ".venv", "openmpi": ".venv-openmpi"}
-PATIENCE, TOLERANCE = 120, 1e-5
+PATIENCE, TOLERANCE = 75, 1e-5
 Record = dict[str, Any]
 
 
@@ -50,6 +50,7 @@ def launch(seed: int, folder: Path) -> tuple[int | None, float]:
             command = ["ip", "netns", "exec", f"{prefix}1", python, "-m", "bcgc_mpi", "run"]
             command += ["-n", str(WORKERS + 1), "--interface", "lo"]
         variables = {"CAMPAIGN_JOB": mark, "CAMPAIGN_SWITCH": f"{prefix}0", "PYTHONPATH": str(ROOT)}
+        variables["UCX_NET_DEVICES"] = "net0" if episode.networked else "lo"
         with (folder / "output.txt").open("w") as output:
             job = subprocess.Popen(
                 [*command, str(ROOT / "benchmarks" / "episode.py"), str(seed)],
@@ -75,7 +76,8 @@ def launch(seed: int, folder: Path) -> tuple[int | None, float]:
 
 
 def is_fatal(fault: Record, mpi: str) -> bool:
-    return fault["kind"] == "kill" and (mpi == "mpich" or not fault["rank"])
+    before_mpi = fault["moment"] == "start" and fault["struck"].startswith("0.")
+    return fault["kind"] == "kill" and (mpi == "mpich" or not fault["rank"] or before_mpi)
 
 
 def failure(log: list[Record], status: int | None, fatal: bool, folder: Path) -> str | None:

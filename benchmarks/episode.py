@@ -257,7 +257,7 @@ def main(seed: int) -> None:
         turns = list(zip(drawn, names, strict=True))
         first = turns.pop(0) if drawn[0][0].moment == "start" else None
         last = turns.pop() if drawn[-1][0].moment == "end" else None
-        if first and rank == first[0][0].rank:
+        if first and rank == first[0][0].rank:  # In the first session, before MPI has started.
             strike(first[0][0], f"{first[1]}.0")
         opening, started = Turn(*first) if first and not rank else None, time.monotonic()
         own = data if has_data or not rank else None

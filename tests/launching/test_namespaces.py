@@ -45,7 +45,8 @@ def training(prefix, mpi, more):
     if mpi == "mpich":
         how = f"-launcher ssh -launcher-exec {agent} -genv UCX_TLS tcp,self"
     command = ["ip", "netns", "exec", f"{prefix}1", tool(mpi, "bcgc"), "train", "--out", "run"]
-    return Job([*command, f"--mpirun-flags={how}", *flags.split()], Path.cwd(), isolated=False)
+    command += [f"--mpirun-flags={how}", *flags.split()]
+    return Job(command, Path.cwd(), {"UCX_NET_DEVICES": None}, isolated=False)
 
 
 def kill_host(prefix, host):

@@ -138,12 +138,14 @@ def test_a_failing_model_stops_the_run_and_spoils_no_checkpoint(factor, words):
 
 
 SCRIPT = """
-import sys, time, bcgc_mpi
+import os, sys, time, bcgc_mpi
 from bcgc_mpi.runtime.transport import environment, job
 rank, (when, culprit) = environment.launched()[1], sys.argv[1:]
 if when == "after":
     job.start()
 if rank == int(culprit):
+    if when == "killed":
+        os.kill(os.getpid(), 9)
     raise KeyError("the culprit")
 job.start()
 time.sleep(600)
@@ -157,3 +159,9 @@ def test_an_exception_on_any_rank_ends_the_job(mpi, when, rank):
     status, output = run(mpirun(mpi, 3, "script.py", when, rank), seconds=30)
     assert status != 0
     assert "KeyError: 'the culprit'" in output
+
+
+def test_a_rank_that_is_killed_before_mpi_starts_ends_the_job_with_ulfm():
+    Path("script.py").write_text(SCRIPT)
+    status, output = run(mpirun("ulfm", 4, "script.py", "killed", 2), seconds=30)
+    assert (status != 0, output.count("Rank 2 ended before MPI had started")) == (True, 1), output

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from bcgc_mpi.runtime.transport import pacing
-from bcgc_mpi.runtime.transport.bell import Bell
 from bcgc_mpi.runtime.transport.buffers import Transfer, aligned
 from bcgc_mpi.runtime.transport.mpi import World
 from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, NOTE_BYTES, Kind, Note
@@ -31,7 +30,7 @@ class Channel:
         self._inbox = bytearray(NOTE_BYTES)
         self._patience = pacing.AFTER_NEWS
         self._hurry_until = 0.0
-        self._bell = Bell(world.exchange)
+        self._bell = world.bell
         #: The bell has rung, and no note has shown up since. It may be just behind.
         self._expecting = False
 

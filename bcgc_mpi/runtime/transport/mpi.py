@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.runtime.transport.bell import Bell
 from bcgc_mpi.runtime.transport.environment import (
     MPICH_VARIABLES,
     ULFM_VARIABLES,
@@ -18,6 +19,7 @@ from bcgc_mpi.runtime.transport.environment import (
     launched,
     survives_kills,
 )
+from bcgc_mpi.runtime.transport.pmix import Launcher
 
 _LAUNCH_HINT = "Use the mpirun of that MPI: `bcgc train -n RANKS` and `bcgc run` find it."
 
@@ -63,10 +65,26 @@ class World:
         rc = sys.modules["mpi4py"].rc
         #: The user imported mpi4py first, so it calls MPI_Finalize itself, as Python ends.
         self.self_finalizing = bool(rc.initialize if rc.finalize is None else rc.finalize)
+        guard = (
+            Launcher(mpi.__file__).watching_the_start
+            if survives_kills()
+            else contextlib.nullcontext
+        )
+        with guard():
+            self._start(loaded, expected)
+
+    def _start(self, loaded: str, expected: int) -> None:
+        mpi = self._mpi
         if not mpi.Is_initialized():
             for name, value in (ULFM_VARIABLES if survives_kills() else MPICH_VARIABLES).items():
                 os.environ.setdefault(name, value)
-            mpi.Init_thread(mpi.THREAD_MULTIPLE)
+            if survives_kills():  # mpi4py would keep the interpreter's lock from the watch.
+                level = ctypes.byref(ctypes.c_int())
+                ctypes.CDLL(mpi.__file__).MPI_Init_thread(None, None, mpi.THREAD_MULTIPLE, level)
+                for comm in (mpi.COMM_WORLD, mpi.COMM_SELF):
+                    comm.Set_errhandler(mpi.ERRORS_RETURN)
+            else:
+                mpi.Init_thread(mpi.THREAD_MULTIPLE)
         self.rank, self.size = mpi.COMM_WORLD.rank, mpi.COMM_WORLD.size
         if self.size == 1 < expected:
             raise InputError(
@@ -80,8 +98,9 @@ class World:
         self._comm, request = mpi.COMM_WORLD.Idup()
         _await(request)
         self._comm.Set_errhandler(mpi.ERRORS_RETURN)
+        self.bell = Bell(self._exchange)
 
-    def exchange(self, own: bytes) -> list[bytes]:
+    def _exchange(self, own: bytes) -> list[bytes]:
         """Every rank's bytes, of one length. It waits for all ranks, so it is for start-up."""
         every = bytearray(len(own) * self.size)
         _await(self._comm.Iallgather([own, self._mpi.BYTE], [every, self._mpi.BYTE]))
@@ -168,15 +187,4 @@ class World:
 
     def kill(self, ranks: Iterable[int]) -> None:
         """Have Open MPI's launcher kill these ranks. With ULFM, no MPI call does that."""
-
-        class Process(ctypes.Structure):
-            _fields_ = (("namespace", ctypes.c_char * 256), ("rank", ctypes.c_uint32))
-
-        pmix = ctypes.CDLL(self._mpi.__file__)
-        pmix.PMIx_Info_create.restype = ctypes.c_void_p
-        one, boolean = ctypes.c_size_t(1), ctypes.c_uint16(1)
-        order = ctypes.c_void_p(pmix.PMIx_Info_create(one))
-        pmix.PMIx_Info_load(order, b"pmix.jctrl.kill", ctypes.byref(ctypes.c_bool(True)), boolean)
-        for rank in ranks:
-            target = Process(os.environ["PMIX_NAMESPACE"].encode(), rank)
-            pmix.PMIx_Job_control(ctypes.byref(target), one, order, one, None, None)
+        Launcher(self._mpi.__file__).kill(ranks)
