@@ -1,4 +1,4 @@
-# A master and four workers, each in a container of its own:
+# A master and four workers, each in a container of its own. It needs Compose 2.23.1 or later.
 #   docker compose -f docker/compose.yaml run --build --rm master
 #   docker compose -f docker/compose.yaml down
 name: bcgc-mpi

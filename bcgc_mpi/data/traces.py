@@ -21,6 +21,7 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log, read_bytes
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A time may be infinite.
 def read_trace(
     path: Path, times: str | None = None, decimal: str | None = None, no_header: bool = False
 ) -> np.ndarray:

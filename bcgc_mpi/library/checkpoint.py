@@ -18,7 +18,7 @@ import torch
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import check_version, log
-from bcgc_mpi.gradients.randomness import random_state, set_random_state
+from bcgc_mpi.gradients.randomness import borrowed, random_state, set_random_state
 from bcgc_mpi.runs.weights import save_tensors, separate
 
 FORMAT_VERSION = 1
@@ -87,7 +87,7 @@ def restore(saved: dict[str, Any], parts: Mapping[str, Any]) -> None:
             raise InputError(f"The checkpoint holds {', '.join(saved['parts'])}, and no {name}.")
         try:
             part.load_state_dict(saved["parts"][name])
-        except (RuntimeError, ValueError, KeyError) as error:
+        except (RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
             cause = " ".join(str(error).split())[:400]
             raise InputError(
                 f"The checkpoint's {name} does not fit this one ({cause}). Build it as before."
@@ -103,7 +103,17 @@ def _read(path: Path) -> dict[str, Any]:
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     if _digest(metadata["tree"], tensors) != metadata["sha256"]:
         raise ValueError("its checksum is wrong")
-    return _decode(json.loads(metadata["tree"]), tensors)
+    try:
+        saved = _decode(json.loads(metadata["tree"]), tensors)
+        with borrowed():
+            set_random_state(saved["random"])
+    except (AttributeError, ArithmeticError, RuntimeError) as error:
+        raise ValueError(f"its tree is not as it was written: {error}") from None
+    step, parts = saved["step"], saved["parts"]
+    named = isinstance(parts, dict) and all(isinstance(name, str) for name in parts)
+    if not (named and isinstance(step, int)):
+        raise ValueError("it lacks its step or its parts")
+    return saved
 
 
 def _digest(tree: str, tensors: Mapping[str, torch.Tensor]) -> str:

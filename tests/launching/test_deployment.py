@@ -1,12 +1,16 @@
-"""What can be checked of the Compose file and the MPIJob without an engine."""
+"""What can be checked of the Compose file and the Kubernetes Job without an engine."""
 
+import argparse
+import os
 from pathlib import Path
 
+import pytest
 import yaml
 
+from bcgc_mpi.launching.command import add_launch_flags
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.training.settings import read_settings
-from tests.launch import ROOT
+from tests.launch import ROOT, run
 
 
 def test_compose_names_each_container_and_publishes_nothing():
@@ -19,11 +23,36 @@ def test_compose_names_each_container_and_publishes_nothing():
     assert compose["networks"]["job"]["internal"]
 
 
-def test_the_mpijob_writes_to_its_volume_with_valid_flags():
-    replicas = yaml.safe_load((ROOT / "launch/mpijob.yaml").read_text())["spec"]["mpiReplicaSpecs"]
-    (launcher,), (worker,) = (own["template"]["spec"]["containers"] for own in replicas.values())
-    settings = read_settings(launcher["args"][3:])
-    assert settings.resume
-    assert settings.folder.is_relative_to(worker["volumeMounts"][0]["mountPath"])
-    port = worker["readinessProbe"]["tcpSocket"]["port"]
-    assert f"Port {port}" in (ROOT / "docker/ssh_config").read_text()
+def test_the_kubernetes_job_names_each_pod_and_resumes_from_its_volume():
+    service, hosts, job = yaml.safe_load_all((ROOT / "launch/kubernetes.yaml").read_text())
+    name, pod = job["metadata"]["name"], job["spec"]["template"]["spec"]
+    assert pod["subdomain"] == service["metadata"]["name"]
+    Path("hosts").write_text(hosts["data"]["hostfile"])
+    others = (f"{name}-{n}.{pod['subdomain']}" for n in range(1, job["spec"]["completions"]))
+    assert list(read_hosts(Path("hosts"))) == [f"{name}-0", *others]
+    (container,), parser = pod["containers"], argparse.ArgumentParser(allow_abbrev=False)
+    add_launch_flags(parser)
+    launch, flags = parser.parse_known_args(container["args"][3:])
+    settings = read_settings(flags)
+    assert settings.resume and launch.max_restarts
+    assert settings.folder.is_relative_to(container["volumeMounts"][0]["mountPath"])
+
+
+# The worker's DNS has the launcher's name from the third look on.
+STAND_INS = {
+    "ssh": 'shift 5; exec sh -c "$*"',
+    "getent": 'echo "$2" >> looks; [ "$(wc -l < looks)" -gt 2 ]',
+    "bcgc": 'echo "$@" after "$(wc -l < looks)" looks',
+}
+
+
+@pytest.mark.parametrize(("flags", "looks"), [("--resume", 3), ("--interface eth0", 0)])
+def test_the_first_pod_launches_once_the_workers_can_call_back(flags, looks):
+    for name, text in STAND_INS.items():
+        Path(name).write_text(f"#!/bin/sh\n{text}\n")
+        Path(name).chmod(0o755)
+    Path("looks").touch()
+    Path("hosts").write_text("worker\n")
+    variables = {"PATH": f"{Path.cwd()}:{os.environ['PATH']}", "JOB_COMPLETION_INDEX": "0"}
+    found = run([ROOT / "docker/node.sh", "pod", "hosts", *flags.split()], env=variables)
+    assert found == (0, f"train --hostfile hosts {flags} after {looks} looks\n")

@@ -79,8 +79,8 @@ class _Hook:
         elif size > 1 and not isinstance(error, InputError):
             # The others wait in MPI_Init, and only death by a signal makes a launcher act.
             deliver_output()
-            if survives_kills():  # That launcher does not, but the other ranks notice.
-                os._exit(1)
+            if survives_kills():
+                World().abort(1)
             os.kill(os.getpid(), signal.SIGKILL)
         if isinstance(error, InputError):
             raise SystemExit(2)
