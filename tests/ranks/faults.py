@@ -8,6 +8,7 @@ from unittest import mock
 
 from bcgc_mpi import connect
 from bcgc_mpi.runtime.master.links import Links
+from bcgc_mpi.runtime.transport.buffers import Transfer
 from bcgc_mpi.runtime.transport.channel import GRANTED_TAG, Channel
 from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, Kind
 from tests.ranks.common import (
@@ -174,6 +175,30 @@ def named_as_lost():
     return results
 
 
+def unreachable_neighbours():
+    """Chunks between two workers vanish, as behind a firewall. Returns the last step's route."""
+    results, tell = [], Channel.tell
+    for blocked in (Kind.WEIGHTS, Kind.SUM):
+
+        def firewalled(self, rank, kind, *more, blocked=blocked, **named):
+            if RANK and rank and kind == blocked:
+                return [Transfer(b"", [])]
+            return tell(self, rank, kind, *more, **named)
+
+        options = {"route": "relay", "worker_timeout": 0.5, "out": blocked.name}
+        with (
+            mock.patch.object(Channel, "tell", firewalled),
+            _session(9000, True, **options) as (steps, found),
+        ):
+            deadline = time.monotonic() + 2
+            while steps and time.monotonic() < deadline:
+                steps()
+        if steps:
+            last = Path(blocked.name, "timeline.jsonl").read_text().splitlines()[-1]
+            results.append(found | {"route": json.loads(last)["route"]})
+    return results
+
+
 def killed_relays():
     with _session(STREAMED, True, route="relay", worker_timeout=3600) as (steps, found):
         for rank, where in enumerate(("weights", "sum") if steps else (), 1):
@@ -221,6 +246,7 @@ if __name__ == "__main__":
         no_pause,
         frozen_while_balanced,
         named_as_lost,
+        unreachable_neighbours,
         killed_relays,
         long_for_everyone,
         killed,

@@ -9,7 +9,13 @@ from tests.launch import mpirun, run, scenarios
 
 pytestmark = pytest.mark.alone
 FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause"]
-FREEZES += ["frozen_while_balanced", "named_as_lost", "long_for_everyone", "ends_frozen"]
+FREEZES += [
+    "frozen_while_balanced",
+    "named_as_lost",
+    "unreachable_neighbours",
+    "long_for_everyone",
+    "ends_frozen",
+]
 
 
 @pytest.fixture(scope="module", params=["mpich", "tcp"])
@@ -47,6 +53,12 @@ def test_a_balanced_step_goes_on_without_a_frozen_worker_or_relay(job):
 def test_the_time_out_names_a_frozen_worker_of_a_balanced_plan(job):
     for found in job[0]["named_as_lost"]:
         assert found["workers"] == [4, 3, 4]
+        assert max(found["errors"]) < 1e-5
+
+
+def test_the_route_becomes_direct_if_workers_cannot_reach_each_other(job):
+    for found, cargo in zip(job[0]["unreachable_neighbours"], ("weights", "sum"), strict=True):
+        assert (found["route"], f"passed on no {cargo}" in job[0]["output"]) == ("direct", True)
         assert max(found["errors"]) < 1e-5
 
 

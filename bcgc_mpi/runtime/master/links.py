@@ -43,6 +43,7 @@ class Links:
         self._rates: dict[int, float] = {}
         self._latency = 0.0
         self._resting: set[int] = set()
+        self._starved = 0.0
         self._inflow, self._probes = Inflow(channel), 0
         # The seconds that a model should take one way, and the most that it took in each round.
         self._expected, self._slowest = 0.0, 0.0
@@ -80,12 +81,17 @@ class Links:
     def took(self, seconds: float) -> None:
         self._slowest = max(self._slowest, seconds)
 
-    def give_up_relay(self, stuck: float) -> bool:
+    def passed_on(self, weights: bool, seconds: float) -> None:
+        """Whether, in a step of that length, any worker got the `weights` from another."""
+        self._starved = 0.0 if weights else self._starved + seconds
+        self.give_up_relay(self._starved, "weights")
+
+    def give_up_relay(self, stuck: float, cargo: str) -> bool:
         """Workers that all reach the master may not reach each other."""
         if stuck < self._inbox.liveness.timeout:
             return False
         log.warning(
-            "The workers passed on no sum for %.3g s. From now on the route is direct.", stuck
+            "The workers passed on no %s for %.3g s. From now on the route is direct.", cargo, stuck
         )
         self._route, self.relayed = "direct", False
         return True

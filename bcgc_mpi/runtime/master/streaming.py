@@ -104,12 +104,14 @@ class Streaming:
             return False
         if self._lacking:
             stuck = now - max(self._progressed, self._covered)
-            self._round.abandoned |= self.relayed and self._links.give_up_relay(stuck)
+            self._round.abandoned |= self.relayed and self._links.give_up_relay(stuck, "sum")
             return False
         if self._bet and self._round.total.samples != len(self._round.positions):
             self._gathered = []  # A worker has found that it sent a gradient too soon.
             return False
         self._links.took(now - self._covered)
+        if self.relayed and (later := self._chain[1:]):
+            self._links.passed_on(not self._unfed.keys() >= set(later), self._round.elapsed)
         return True
 
     def _gather(self, passes: list[Stretch]) -> None:
