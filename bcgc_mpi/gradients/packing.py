@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 
-def packed(value: object) -> memoryview:
+def packed(value: object) -> bytes:
     file = io.BytesIO()
     TensorPickler(file, protocol=5).dump(value)
-    return file.getbuffer()
+    return file.getvalue()  # No copy. Python 3.12 can crash as it collects a `getbuffer()`.
 
 
 class TensorPickler(pickle.Pickler):

@@ -19,6 +19,8 @@ NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no G
     scope="module", params=["toy", pytest.param("cuda", marks=[pytest.mark.cuda, NO_GPU])]
 )
 def found(request, tmp_path_factory):
+    if request.param == "toy" and not hasattr(torch._C, "_acc"):
+        pytest.skip("this torch has no back ends in Python")
     folder = tmp_path_factory.mktemp("job")
     names = [] if request.param == "toy" else [*ANYWHERE, "dropout", "random_state_is_kept"]
     with pytest.MonkeyPatch.context() as patch:

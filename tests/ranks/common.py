@@ -2,6 +2,7 @@
 
 import gc
 import json
+import logging
 import os
 import sys
 import time
@@ -88,6 +89,8 @@ def pid_of(rank):
 
 
 def main(*functions):
+    # Whether the cores are full depends on the other tests.
+    logging.getLogger("bcgc_mpi").addFilter(lambda said: "The cores, " not in said.getMessage())
     gc.freeze()
     gc.enable()
     Path(f"pid-{RANK}").write_text(str(os.getpid()))

@@ -60,7 +60,7 @@ class Setups:
         self.balanced = self.streamed = False
         self.version = 0
         self._key: object = None
-        self._batches: dict[int, memoryview] = {}
+        self._batches: dict[int, bytes] = {}
         self._flying: list[tuple[Peer, Transfer]] = []
         self._fresh: tuple[object, Samples | None] = (None, None)
         self._notices = Notices()
@@ -238,7 +238,7 @@ class Setups:
         peer.owed, peer.spans, peer.layout = peer.owed + 1, spans, layout
         peer.version, peer.data_version = self.version, mirror.data_version
 
-    def batch_for(self, peer: Peer, positions: np.ndarray | None, call: Call) -> memoryview:
+    def batch_for(self, peer: Peer, positions: np.ndarray | None, call: Call) -> bytes:
         """A STEP's last payload. The same serves all workers that lack the same changes."""
         known, changes = peer.changes, self._changes_for(peer)
         if known not in self._batches:
@@ -259,7 +259,7 @@ class Setups:
         changes, peer.changes = mirror.since(peer.changes), mirror.version
         return changes
 
-    def _packed(self, value: object) -> memoryview:
+    def _packed(self, value: object) -> bytes:
         try:
             return packed(value)
         except _UNPICKLABLE as error:
