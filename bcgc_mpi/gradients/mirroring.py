@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from bcgc_mpi.gradients.objective import Objective
-from bcgc_mpi.gradients.packing import TensorPickler
+from bcgc_mpi.gradients.packing import KnowingPickler, KnowingUnpickler
 from bcgc_mpi.gradients.watching import Path, Watcher, holder_of, refill
 
 DATA = "dataset"
@@ -145,11 +145,8 @@ class Original(_Mirror):
         return not set(map(id, module.parameters())) <= set(map(id, self._known))
 
     def _pickled(self, value: Any) -> bytes:
-        numbers = {id(known): number for number, known in enumerate(self._known)}
-        pickler = TensorPickler(file := io.BytesIO(), protocol=5)
-        if not isinstance(value, int | float | str):
-            pickler.persistent_id = lambda part: numbers.get(id(part))  # type: ignore[method-assign]
-        pickler.dump(value)
+        plain = isinstance(value, int | float | str)
+        KnowingPickler(file := io.BytesIO(), [] if plain else self._known).dump(value)
         return file.getvalue()
 
 
@@ -164,8 +161,7 @@ class Copy(_Mirror):
             if self._roots[path[0]] is None:
                 continue
             roots.add(path[0])
-            unpickler = pickle.Unpickler(io.BytesIO(pickled))
-            unpickler.persistent_load = self._known.__getitem__  # type: ignore[method-assign]
+            unpickler = KnowingUnpickler(io.BytesIO(pickled), self._known)
             # What this rank's object lacks, such as a cache, it has no use for.
             with contextlib.suppress(LookupError, TypeError):
                 self._change(path, how, on_device, unpickler.load())

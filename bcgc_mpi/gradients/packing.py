@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import io
 import pickle
-from typing import Any
+from collections.abc import Sequence
+from typing import IO, Any
 
 import torch
 
@@ -31,6 +32,26 @@ class TensorPickler(pickle.Pickler):
             flat.dtype,
             value.shape,
         )
+
+
+class KnowingPickler(TensorPickler):
+    """Writes each of the `known` objects as its number."""
+
+    def __init__(self, file: IO[bytes], known: Sequence[Any]) -> None:
+        super().__init__(file, protocol=5)
+        self._numbers = {id(one): number for number, one in enumerate(known)}
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self._numbers.get(id(value))
+
+
+class KnowingUnpickler(pickle.Unpickler):
+    def __init__(self, file: IO[bytes], known: Sequence[Any]) -> None:
+        super().__init__(file)
+        self._known = known
+
+    def persistent_load(self, number: int) -> Any:
+        return self._known[number]
 
 
 def _tensor(raw: bytearray, dtype: torch.dtype, shape: torch.Size) -> torch.Tensor:

@@ -69,7 +69,8 @@ def test_a_table_trains_to_about_a_linear_models_score(name, metric, linear):
     status, output = run(mpirun("mpich", 2, *TRAIN, *flags.split()))
     assert status == 0, output
     data = load_data(Settings(data="table.csv", target="outcome"))
-    theirs = getattr(linear_model, linear)().fit(*data.train.tensors).score(*data.test.tensors)
+    train, test = ([one.numpy() for one in part.tensors] for part in (data.train, data.test))
+    theirs = getattr(linear_model, linear)().fit(*train).score(*test)
     assert json.loads(Path("run/summary.json").read_text())["metrics"][metric] > theirs - 0.04
     predicted = list(map(float, load_predictor("run")("table.csv")))
     assert abs(predicted - bunch.target).mean() < 0.7 * bunch.target.std()
