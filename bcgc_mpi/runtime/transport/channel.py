@@ -31,8 +31,6 @@ class Channel:
         self._patience = pacing.AFTER_NEWS
         self._hurry_until = 0.0
         self._bell = world.bell
-        #: The bell has rung, and no note has shown up since. It may be just behind.
-        self._expecting = False
 
     def tell(
         self,
@@ -65,7 +63,7 @@ class Channel:
     def notes(self) -> Iterator[Note]:
         """The notes that have arrived. Receive each one's payloads before taking the next."""
         while (source := self.world.take(self._inbox, NOTE_TAG)) is not None:
-            self._patience, self._expecting = pacing.AFTER_NEWS, False
+            self._patience = pacing.AFTER_NEWS
             yield Note.unpacked(self._inbox, source)
         self.progress()
 
@@ -92,12 +90,14 @@ class Channel:
                 return
 
     def rest(self, poll: float, longest: float) -> None:
-        """Sleep until a note comes, for `longest` at most. Without the bell, nap for `poll`."""
-        if self._bell.reaches_all and not (self.pending or self._expecting):
-            self._expecting = self._bell.wait(min(longest, pacing.LONGEST_REST))
-        else:
-            self._expecting = False
+        """Sleep until a note comes, for `longest` at most. Without the bell, nap for `poll`.
+
+        After news it naps too, since MPI can take several looks to reach a note that has rung.
+        """
+        if not self._bell.reaches_all or self.pending or self._patience < 1:
             self.nap(min(poll, longest))
+        elif self._bell.wait(min(longest, pacing.LONGEST_REST)):
+            self._patience = pacing.AFTER_NEWS
 
     def nap(self, longest: float, deaf: bool = False) -> None:
         """Sleep briefly after news and while bytes flow, and longer as nothing happens.
@@ -105,8 +105,8 @@ class Channel:
         The bell ends it, unless it is `deaf`. Only one thread may listen for that.
         """
         seconds = min(longest, pacing.SHORTEST_NAP) if self.moving else longest * self._patience
-        (time.sleep if deaf else self._bell.wait)(seconds)
-        self._patience = min(self._patience * 2, 1.0)
+        rung = (time.sleep if deaf else self._bell.wait)(seconds)
+        self._patience = pacing.AFTER_NEWS if rung else min(self._patience * 2, 1.0)
 
     def _start(self, call: Any, buffer: Any, rank: int, tag: int) -> Transfer:
         chunks = [buffer]
