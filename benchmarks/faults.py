@@ -1,21 +1,18 @@
-"""Real freezes, by SIGSTOP, so all ranks must be on one machine.
+"""What a frozen worker costs with the default time-out. It uses SIGSTOP, so all ranks must be on one machine.
 
 bcgc run -n 21 benchmarks/faults.py lose-one
 bcgc run -n 9 benchmarks/faults.py balanced
-bcgc run -n 4 benchmarks/faults.py soak
 """
 
 from __future__ import annotations
 
 import argparse
-import logging
 import os
 import random
 import signal
 import statistics
 import threading
 import time
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -102,80 +99,12 @@ def balanced(args: argparse.Namespace, pids: list[int]) -> Rows:
     return rows
 
 
-def freeze_at_random(pids: list[int], done: threading.Event, count: list[int], seed: int) -> None:
-    rng = random.Random(seed)
-    while not done.wait(rng.uniform(0.05, 1.0)):
-        chosen = rng.sample(pids, rng.randint(1, len(pids)))
-        count[0] += len(chosen)
-        for pid in chosen:
-            os.kill(pid, signal.SIGSTOP)
-        time.sleep(rng.uniform(0.01, 0.5))
-        for pid in chosen:
-            os.kill(pid, signal.SIGCONT)
-
-
-def megabytes() -> float:
-    return round(
-        int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6, 1
-    )
-
-
-def soak(args: argparse.Namespace, pids: list[int]) -> Rows:
-    logging.getLogger("bcgc_mpi").setLevel(logging.ERROR)
-    rows = []
-    cases = {
-        "cyclic, by coordinates": (64, {}, 0),
-        "repetition, by samples, large messages, one frozen throughout": (
-            600,
-            {"split": "samples", "code": "repetition"},
-            1,
-        ),
-    }
-    for name, (hidden, options, frozen) in cases.items():
-        model, data = setting(hidden)
-        held = data if world().rank == 0 else None
-        meet()
-        with bcgc_mpi.connect(
-            model, loss_fn, held, worker_timeout=0.2, **OPTIONS, **options
-        ) as master:
-            if master is None:
-                continue
-            done, count, worst, memory, sizes = threading.Event(), [0], 0.0, {}, set()
-            for pid in pids[1 : 1 + frozen]:
-                os.kill(pid, signal.SIGSTOP)
-            arguments = (pids[1 + frozen :], done, count, args.seed)
-            (
-                thread := threading.Thread(target=freeze_at_random, args=arguments, daemon=True)
-            ).start()
-            optimizer = torch.optim.SGD(model.parameters(), 0.01)
-            for step in range(1, args.steps + 1):
-                indices = torch.randint(len(data), (64,))
-                plain = torch.autograd.grad(loss_fn(model, data[indices]), list(model.parameters()))
-                optimizer.zero_grad()
-                master.backward(indices)
-                flat = nn.utils.parameters_to_vector
-                gap = flat(p.grad for p in model.parameters()) - flat(plain)
-                worst = max(worst, float((gap.norm() / flat(plain).norm()).nan_to_num(torch.inf)))
-                optimizer.step()
-                sizes.add(master.plan.workers)
-                if step % max(args.steps // 5, 1) == 0:
-                    memory[f"MB at {step}"] = megabytes()
-            done.set()
-            thread.join()
-            for pid in pids[1:]:
-                os.kill(pid, signal.SIGCONT)
-        found = {"freezes": count[0], "fewest workers": min(sizes), "worst gradient error": worst}
-        rows.append({"case": name} | found | memory)
-    return rows
-
-
 def main() -> None:
-    cases = {"lose-one": lose_one, "balanced": balanced, "soak": soak}
+    cases = {"lose-one": lose_one, "balanced": balanced}
     flags = parser(__doc__, "faults")
     flags.add_argument("case", choices=cases)
-    flags.add_argument("--steps", type=int, help="default: 80, and 5000 for the soak")
+    flags.add_argument("--steps", type=int, default=80)
     args = flags.parse_args()
-    args.steps = args.steps or (5000 if args.case == "soak" else 80)
     ranks = world().allgather((os.uname().nodename, os.getpid()))
     if len({host for host, _ in ranks}) > 1:
         raise bcgc_mpi.InputError("This benchmark signals its ranks. Run it on one machine.")

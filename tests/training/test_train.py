@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import shlex
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import pytest
 from sklearn import datasets
 
-from bcgc_mpi import load_predictor
+from bcgc_mpi import load_predictor, report
 from bcgc_mpi.options import PAPER_STRAGGLERS
 from bcgc_mpi.planning import parse_stragglers
 from tests.launch import MPIS, mpirun, run, tool
@@ -48,6 +49,17 @@ def test_the_default_run_learns_the_digits_with_exact_gradients():
     status, output = run(mpirun("mpich", 5, *TRAIN, "--out", "run"))
     assert (status, output.count("already holds a run")) == (2, 1)
     assert lines("run/steps.jsonl") == steps
+
+
+def test_a_run_that_its_cores_hold_back_says_so_once_and_so_does_its_report():
+    one_core = ["taskset", "-c", min(os.sched_getaffinity(0))]
+    flags = "--pass-seconds 0.0005 --model cnn --steps 100 --out run"
+    status, output = run([*one_core, *mpirun("mpich", 4, *TRAIN, *flags.split())])
+    assert (status, output.count("3 workers share 1 core")) == (0, 1), output
+    report.main(["run"])
+    assert (
+        Path("run/report.html").read_text().count("times the prediction. Use --pass-seconds") == 1
+    )
 
 
 @pytest.mark.parametrize(
