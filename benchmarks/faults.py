@@ -1,4 +1,4 @@
-"""What a frozen worker costs with the default time-out. It uses SIGSTOP, so all ranks must be on one machine.
+"""What a frozen worker costs with the default time-out. All ranks must be on one machine.
 
 bcgc run -n 21 benchmarks/faults.py lose-one
 bcgc run -n 9 benchmarks/faults.py balanced

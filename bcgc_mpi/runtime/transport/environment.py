@@ -23,7 +23,7 @@ _LAUNCHERS = {
 }
 #: A variable by which `bcgc` asks for `tell_supervisor`'s lines, and how those begin.
 WATCHED, WORD = "BCGC_WATCHED", "\x1ebcgc:"
-#: Each mpirun sets one of these.
+#: How many ranks are on this host. Each mpirun sets one of these.
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 _CGROUP, _CPUS = Path("/sys/fs/cgroup"), Path("/sys/devices/system/cpu")
 #: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
@@ -138,14 +138,10 @@ def give_way(master_niceness: int) -> None:
 
 
 def give_way_if_crowded() -> None:
-    """The same from the start, on the launcher's word."""
-    if local_ranks() > core_count() + 1:
+    """The same from the start, if the whole job is on this host and has too few cores there."""
+    here = next((int(os.environ[name]) for name in _LOCAL_RANKS if name in os.environ), 1)
+    if here == launched()[2] > (os.cpu_count() or 1) + 1:
         give_way(os.getpriority(os.PRIO_PROCESS, 0))
-
-
-def local_ranks() -> int:
-    """How many ranks the launcher has put on this host, or 1 if it does not say."""
-    return next((int(os.environ[name]) for name in _LOCAL_RANKS if name in os.environ), 1)
 
 
 def busy_seconds() -> float:

@@ -65,12 +65,9 @@ class World:
         rc = sys.modules["mpi4py"].rc
         #: The user imported mpi4py first, so it calls MPI_Finalize itself, as Python ends.
         self.self_finalizing = bool(rc.initialize if rc.finalize is None else rc.finalize)
-        guard = (
-            Launcher(mpi.__file__).watching_the_start
-            if survives_kills()
-            else contextlib.nullcontext
-        )
-        with guard():
+        with contextlib.ExitStack() as starting:
+            if survives_kills() and expected > 1:
+                starting.enter_context(Launcher(mpi.__file__).watching_the_start())
             self._start(loaded, expected)
 
     def _start(self, loaded: str, expected: int) -> None:
