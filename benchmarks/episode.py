@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import multiprocessing
 import os
 import random
 import signal
@@ -164,8 +165,10 @@ class Turn:
     def __init__(self, faults: list[Fault], name: str) -> None:
         self.faults = {f"{name}.{number}": fault for number, fault in enumerate(faults)}
         self._withdrawn = threading.Event()
+        # No thread runs while MPICH starts, so a fault at the start is healed by a process.
+        kind = multiprocessing.Process if faults[0].moment == "start" else threading.Thread
         self._healers = [
-            threading.Thread(target=heal, args=(fault, own, self._withdrawn), daemon=True)
+            kind(target=heal, args=(fault, own, self._withdrawn), daemon=True)
             for own, fault in self.faults.items()
         ]
         for healer in self._healers:
