@@ -15,12 +15,13 @@ from bcgc_mpi.data.grid import ROW_NAMES, Grid, read_grid
 from bcgc_mpi.data.header import table_start
 from bcgc_mpi.data.limits import check_count
 from bcgc_mpi.data.marks import Marks
-from bcgc_mpi.data.numbers import Reading, distinct_of, read_numbers
+from bcgc_mpi.data.numbers import THREADS, Reading, distinct_of, read_numbers
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
 
 _MOST_CATEGORIES = 200
-_ROWS_IN_CACHE = 8192
+_HUGE = 1e150
+_ROWS_IN_CACHE = 32_768
 _IDENTIFIER = re.compile(
     r"(.*[ _.-])?(id|uuid|key|index|no|nr|row|#)\.?|unnamed: 0|column 1|__index_level_0__"
 )
@@ -109,8 +110,8 @@ class Table:
         if not (required or reading.numeric):
             return None
         row, fault = reading.text, "is not a number"
-        if row is None and (huge := np.abs(reading.values) > 1e150).any():
-            row, fault = int(huge.argmax()), "is not finite"
+        if row is None and _largest(reading.values) > _HUGE:
+            row, fault = int((np.abs(reading.values) > _HUGE).argmax()), "is not finite"
         if row is not None:
             raise InputError(
                 f"{self.grid.place(row, index)}: {self.grid.cell(row, index)[:60]!r} {fault}, "
@@ -132,7 +133,7 @@ class Table:
         return self._words[index]
 
     def describe(self, index: int, train: np.ndarray) -> tuple[Column, str]:
-        """How to encode a column, learnt from the rows `train`, and that in a few words.
+        """How to encode a column, learnt from the rows that `train` marks, and that in a few words.
 
         The first is empty to leave the column out.
         """
@@ -143,8 +144,8 @@ class Table:
         if holds_dates(cells[:5000].to_pylist()):
             return {}, "dates"
         if (values := self.numbers(index)) is not None:
-            known = values[train]
-            if not len(known := known[~np.isnan(known)]):
+            lacking = np.isnan(values)
+            if not len(known := values.compress(train & ~lacking)):
                 return {}, "empty"
             if _identifies(name, values):
                 return {}, "an ID"
@@ -152,12 +153,12 @@ class Table:
             conventions = self.reading(index).conventions
             unit = conventions.get("currency", "") + conventions.get("unit", "")
             column = {"name": name, "mean": float(known.mean()), "scale": scale} | conventions
-            return column, _notes(unit and f"in {unit}", missing=int(np.isnan(values).sum()))
+            return column, _notes(unit and f"in {unit}", missing=int(lacking.sum()))
         distinct, _, codes = self.words(index)
         missing = int((codes == 0).sum()) if distinct[0] == "" else 0
         if len(distinct) > max(0.9 * (len(cells) - missing), 9):
             return {}, "an ID or free text"
-        counts = np.bincount(codes[train], minlength=len(distinct))
+        counts = np.bincount(codes.compress(train), minlength=len(distinct))
         common = sorted(np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES].tolist())
         categories = [distinct[code] for code in common if counts[code]]
         of_all = f" of {len(distinct)}" * (len(distinct) > len(categories))
@@ -169,23 +170,32 @@ class Table:
         widths = [len(column.get("categories", "1")) for column in columns]
         check_count(self.grid.path, len(self.grid.lines), sum(widths))
         inputs = np.zeros((len(self.grid.lines), sum(widths)), np.float32)
-        numbers = []
+        numbers, words = [], []
         for column, start in zip(columns, np.cumsum([0, *widths]), strict=False):
             index = self._find(column)
             if "categories" in column:
                 distinct, _, codes = self.words(index)
-                place = {word: number for number, word in enumerate(column["categories"])}
-                hot = np.array([place.get(word, -1) for word in distinct])[codes]
-                inputs[hot >= 0, start + hot[hot >= 0]] = 1
+                place = {word: start + at for at, word in enumerate(column["categories"])}
+                words.append((codes, np.array([place.get(word, -1) for word in distinct])))
             else:
                 numbers.append((start, self.numbers(index, required=True), column))
-        for first in range(0, len(inputs), _ROWS_IN_CACHE):
-            rows = slice(first, first + _ROWS_IN_CACHE)
+
+        def fill(first: int) -> None:
+            block = inputs[rows := slice(first, first + _ROWS_IN_CACHE)]
             for start, values, column in numbers:
                 scaled = (values[rows] - column["mean"]) / column["scale"]  # type: ignore[index]
                 scaled[np.isnan(scaled)] = 0
-                inputs[rows, start] = scaled
+                block[:, start] = scaled
+            for codes, places in words:
+                hot = places[codes[rows]]
+                block[hot >= 0, hot[hot >= 0]] = 1
+
+        list(THREADS.map(fill, range(0, len(inputs), _ROWS_IN_CACHE)))
         return inputs
+
+
+def _largest(values: np.ndarray) -> float:
+    return max(np.fmax.reduce(values), -np.fmin.reduce(values))
 
 
 def _notes(first: str, missing: int) -> str:

@@ -27,7 +27,8 @@ _ODD_SHARE = 0.2
 _FEW_VALUES = 10
 _SCALES = {"": 1.0, "k": 1e3, "thousand": 1e3, "lakh": 1e5, "cr": 1e7, "crore": 1e7}
 _SCALES |= {"m": 1e6, "mn": 1e6, "million": 1e6, "b": 1e9, "bn": 1e9, "billion": 1e9}
-_THREADS = ThreadPoolExecutor(pa.cpu_count())
+#: For work on whole arrays, during which NumPy and pyarrow let other threads run.
+THREADS = ThreadPoolExecutor(pa.cpu_count())
 _ABSENT = MISSING | PLACEHOLDERS
 _ABSENT_SPELLINGS = pa.array(
     sorted({spell(word) for word in _ABSENT for spell in (str, str.upper, str.title)} | {"NaN"})
@@ -105,7 +106,7 @@ def _plain(cells: pa.ChunkedArray, sample: list[str], mark: str) -> np.ndarray |
     for spelt in (False, True):
         with contextlib.suppress(pa.ArrowInvalid):
             cast(pa.array(sample, pa.string()), spelt)
-            parts = _THREADS.map(cast, cells.chunks, [spelt] * cells.num_chunks)
+            parts = THREADS.map(cast, cells.chunks, [spelt] * cells.num_chunks)
             return np.concatenate(list(parts))
     return None
 

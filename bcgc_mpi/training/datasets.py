@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import importlib.util
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -115,12 +116,13 @@ def _from_arrays(arrays: Arrays, settings: Settings) -> Data:
 
 def _parted(inputs: np.ndarray, targets: Targets, test: np.ndarray, record: dict[str, Any]) -> Data:
     values, learnt = targets.scaled(~test)
-    digest = hashlib.sha256(np.ascontiguousarray(inputs).data)
-    digest.update(values.tobytes())
-    train, held = (
-        TensorDataset(*(torch.from_numpy(own.compress(rows, axis=0)) for own in (inputs, values)))
-        for rows in (~test, test)
-    )
+    with ThreadPoolExecutor(1) as thread:
+        hashing = thread.submit(hashlib.sha256, np.ascontiguousarray(inputs).data)
+        train, held = (
+            TensorDataset(*(torch.from_numpy(own.compress(rows, 0)) for own in (inputs, values)))
+            for rows in (~test, test)
+        )
+    (digest := hashing.result()).update(values.tobytes())
     return Data(train, held, {"shape": inputs.shape[1:]} | learnt | record, digest.hexdigest())
 
 

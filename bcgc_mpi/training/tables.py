@@ -42,7 +42,8 @@ def learn_table(path: Path, settings: Settings) -> Learnt:
     ignored = {grid.find(name, "--ignore") for name in names}
     targets, known = _targets(table, target, settings.task or before.get("task"), before)
     grid.without(~known, "a row with no target")
-    rows, test = np.flatnonzero(known), held_out(targets, settings.test_share, settings.seed)
+    train, test = known.copy(), held_out(targets, settings.test_share, settings.seed)
+    train[known] = ~test
     record: dict[str, Any] = {"target": table.names[target]}
     if before:
         kept = [one for one in before["columns"] if grid.find(one["name"], "") not in ignored]
@@ -50,9 +51,9 @@ def learn_table(path: Path, settings: Settings) -> Learnt:
     else:
         record |= {"format_version": PREPROCESSING_VERSION, "names": table.names}
         record |= {"header": bool(grid.header), "decimal": table.marks.proven}
-        record["columns"] = _inputs(table, target, ignored, rows[~test], targets)
+        record["columns"] = _inputs(table, target, ignored, train, targets)
     inputs = table.encoded(record["columns"])
-    return Learnt(inputs if known.all() else inputs[rows], targets, test, record)
+    return Learnt(inputs if known.all() else inputs[known], targets, test, record)
 
 
 def _version_1_record(settings: Settings) -> dict[str, Any]:
