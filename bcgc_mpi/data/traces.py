@@ -38,6 +38,8 @@ def read_trace(
     found = f"{workers} workers × {rounds} rounds" if workers > 1 else f"a pool of {rounds} times"
     if empty := int(np.isnan(table).sum()):
         found += f", with {empty} missing"
+    if endless := int(np.isinf(table).sum()):
+        found += f", with {endless} infinite (a worker that never answered)"
     log.warning("%s: %s, from %s. The median is %.4g.", path, found, source, np.nanmedian(table))
     return table
 

@@ -130,3 +130,8 @@ def test_injection_replays_the_rounds_in_order():
     np.savetxt("times.csv", TIMES, delimiter=",")
     trace = parse_stragglers("trace:times.csv")
     assert [trace.at_step(0, step, 2).tolist() for step in (1, 2, 3, 4)] == [*TIMES, TIMES[0]]
+
+
+def test_an_infinite_time_is_kept_and_named(caplog):
+    assert read("a,b\n1.5,inf\n3,0.5\n2,1\n").tolist() == [[1.5, np.inf], [3, 0.5], [2, 1]]
+    assert "with 1 infinite" in caplog.text
