@@ -179,3 +179,11 @@ def test_the_command_writes_a_csv_in_which_text_stays_text():
     assert (row[:4], float(row[4])) == (["800", "-60", "gas", "'=SUM(A1,B1)"], pytest.approx(800))
     with pytest.raises(InputError, match="--overwrite"):
         predict.main(["run", "new.csv", "--out", "out.csv"])
+
+
+def test_a_table_encoded_in_several_blocks_is_the_same(monkeypatch):
+    whole = load(CLEAN)
+    monkeypatch.setattr("bcgc_mpi.data.columns._ROWS_IN_CACHE", 7)
+    blocks = load(CLEAN)
+    assert torch.equal(blocks.train.tensors[0], whole.train.tensors[0])
+    assert torch.equal(blocks.test.tensors[0], whole.test.tensors[0])
