@@ -20,13 +20,14 @@ from model_size import peak_growth
 from peer import Curve, Workload, gloo_group, shared, train_bcgc, train_ddp, weight_gap, world
 from torch import nn
 from torch.utils.data import TensorDataset
-from transformers import AutoModelForCausalLM, AutoTokenizer
 
 NAME, TOKENS, SLOWDOWN, WARM_UP = "distilbert/distilgpt2", 8, 2.0, 3
 
 
 def build() -> nn.Module:
     """With no dropout, for the comparison. The weights are copied out of their mapped file."""
+    from transformers import AutoModelForCausalLM
+
     model = AutoModelForCausalLM.from_pretrained(NAME).eval()
     for parameter in model.parameters():
         parameter.data = parameter.data.clone()
@@ -54,6 +55,8 @@ def main() -> None:
     flags.add_argument("--per-worker", type=int, default=16, help="texts per worker and step")
     flags.add_argument("--steps", type=int, default=8)
     args = flags.parse_args()
+    from transformers import AutoTokenizer
+
     rank, workers = world().rank, world().size - 1
     folder = shared(None if rank else new_folder(args))
     with contextlib.redirect_stdout(io.StringIO()):

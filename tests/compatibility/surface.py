@@ -6,6 +6,10 @@ import inspect
 import io
 import json
 import re
+import runpy
+import sys
+from pathlib import Path
+from unittest import mock
 
 import bcgc_mpi
 from bcgc_mpi import planning
@@ -34,12 +38,24 @@ def callables():
     return found
 
 
+def _flags_in_help(show, *arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        show(*arguments)
+    return sorted(set(re.findall(r"^  (--?[a-z][a-z-]*)", text.getvalue(), re.M)))
+
+
 def flags():
-    found = {}
-    for command in ("train", "run", "plan", "report", "doctor"):
-        with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
-            _dispatch([command, "--help"])
-        found[command] = sorted(set(re.findall(r"^  (--?[a-z][a-z-]*)", text.getvalue(), re.M)))
+    commands = ("train", "run", "plan", "predict", "report", "doctor")
+    return {command: _flags_in_help(_dispatch, [command, "--help"]) for command in commands}
+
+
+def benchmark_flags():
+    folder, found = Path(bcgc_mpi.__file__).parents[1] / "benchmarks", {}
+    with mock.patch.object(sys, "path", [str(folder), *sys.path]):
+        for script in sorted(folder.glob("*.py")):
+            if "parse_args" in script.read_text():
+                with mock.patch.object(sys, "argv", [str(script), "--help"]):
+                    found[script.name] = _flags_in_help(runpy.run_path, str(script), {}, "__main__")
     return found
 
 
@@ -52,4 +68,5 @@ def options():
 
 
 if __name__ == "__main__":
-    print(json.dumps({"callables": callables(), "flags": flags(), "options": options()}))
+    parts = (callables, flags, options, benchmark_flags)
+    print(json.dumps({part.__name__: part() for part in parts}))
