@@ -10,13 +10,19 @@ ifeq ($(filter mpich openmpi,$(MPI)),)
 $(error MPI=$(MPI) is unknown: use MPI=mpich or MPI=openmpi)
 endif
 
-.PHONY: run compare install test lint
+.PHONY: run compare benchmark install test docker-test lint
 
 run: install
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" mpirun $(MPIRUN_FLAGS) -n 21 python -m bcgc_mpi.train $(ARGS)
 
 compare: install
 	TORCH_CPP_LOG_LEVEL=ERROR $(VENV)/bin/bcgc run -n 13 --interface lo benchmarks/compare.py $(ARGS)
+
+benchmark: install
+	$(VENV)/bin/python benchmarks/suite.py $(ARGS)
+
+docker-test:
+	MPI=$(MPI) docker/test.sh
 
 # Bytecode is compiled once here, and not by every rank.
 install: $(VENV)/.installed
@@ -41,7 +47,7 @@ lint: .venv/.installed-dev
 .venv/.installed .venv-openmpi/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
 	printf '[egg_info]\negg_base = $(@D)\n' > $(@D)/build.cfg
-	$(PIP_INSTALL) ".[$(EXTRA)]"
+	$(PIP_INSTALL) ".[$(EXTRA),benchmarks]"
 	touch $@
 
 .venv/.installed-dev: .venv/.installed

@@ -24,12 +24,10 @@ COPY constraints.txt ./
 RUN pip install --no-cache-dir -c constraints.txt ${TORCH_INDEX:+--extra-index-url "$TORCH_INDEX"} torch
 COPY . ./
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir -c constraints.txt ".[$MPI]" \
+RUN pip install --no-cache-dir -c constraints.txt ".[$MPI,benchmarks]" \
     && install -m 644 docker/ssh_config /etc/ssh/ssh_config.d/bcgc.conf \
     && install docker/node.sh /usr/local/bin/bcgc-node
 
-# UCX would fill Docker's 64 MB of /dev/shm with 8 ranks. This makes it use System V memory.
-ENV UCX_TLS=^posix
 USER 1000
 WORKDIR /results
 ENTRYPOINT ["tini", "--"]

@@ -4,7 +4,7 @@
 name: bcgc-mpi
 
 x-node: &node
-  image: bcgc-mpi
+  image: ${BCGC_IMAGE:-bcgc-mpi}
   pull_policy: never
   networks: [job]
   volumes: ["keys:/home/bcgc/.ssh:ro"]

@@ -18,3 +18,12 @@ jobs:
         env:
           # torch's CPU build, in place of several GB of CUDA libraries.
           PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
+  docker:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    strategy:
+      matrix:
+        mpi: [mpich, openmpi]
+    steps:
+      - uses: actions/checkout@v4
+      - run: make docker-test MPI=${{ matrix.mpi }}

@@ -6,7 +6,6 @@ import argparse
 import itertools
 import os
 import shlex
-import shutil
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -17,11 +16,12 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
 from bcgc_mpi.runtime.transport.environment import (
-    MPICH_VARIABLES,
+    COMMAND,
     ULFM_VARIABLES,
     WATCHED,
     whole_cores,
 )
+from bcgc_mpi.runtime.transport.shared_memory import Fit, Host, fit
 
 
 def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
@@ -72,7 +72,10 @@ def mpirun_command(
     placement: Placement,
     watched: bool = False,
 ) -> list[str]:
-    return [*launcher_flags(mpi, args, placement, watched), sys.executable, *program]
+    mpirun, *flags = launcher_flags(mpi, args, placement, watched)
+    # MPICH's launcher passes on the whole environment.
+    passed = ["-x", COMMAND] * (mpi.open_mpi and COMMAND in os.environ)
+    return [mpirun, *passed, *flags, sys.executable, *program]
 
 
 def launcher_flags(
@@ -90,14 +93,13 @@ def launcher_flags(
             variables |= ULFM_VARIABLES
     else:
         flags = ["-iface", args.interface] * bool(args.interface)
-        variables |= MPICH_VARIABLES
-        if _little_shared_memory(ranks):
-            variables["UCX_TLS"] = "^posix"
         if args.interface:
             variables |= {"FI_TCP_IFACE": args.interface, "FI_SOCKETS_IFACE": args.interface}
             variables["UCX_NET_DEVICES"] = args.interface
-    for name, default in variables.items():
-        value = os.environ.get(name, default)
+    variables = {name: os.environ.get(name, default) for name, default in variables.items()}
+    # For scripts that start MPI themselves.
+    variables |= fit_here(mpi, placement).variables()
+    for name, value in variables.items():
         flags += ["-x", f"{name}={value}"] if mpi.open_mpi else ["-genv", name, value]
     flags += _host_flags(mpi, hosts) if hosts else []
     return [str(mpi.mpirun), *flags, *_extra(args), "-n", str(ranks)]
@@ -151,12 +153,13 @@ def _host_flags(mpi: Installation, hosts: dict[str, int]) -> list[str]:
     return ["--hostfile", file.name]
 
 
-def _little_shared_memory(ranks: int) -> bool:
-    """MPICH's UCX takes 8 MB of /dev/shm per rank, and Docker gives 64. It has other ways."""
-    try:
-        return shutil.disk_usage("/dev/shm").free < ranks * (16 << 20)
-    except OSError:
-        return False
+def fit_here(mpi: Installation, placement: Placement) -> Fit:
+    """As if this host were the job's fullest. Each rank then fits itself to its own."""
+    hosts = len(placement.hosts) or int(os.environ.get("SLURM_JOB_NUM_NODES", "1"))
+    ranks = min(max(placement.hosts.values(), default=0), placement.ranks)
+    ranks = max(ranks, -(-placement.ranks // hosts))
+    # A hostfile may name a host that is not this one.
+    return fit(Host.here(), mpi.open_mpi, ranks, not (placement.hosts or placement.spans_hosts))
 
 
 def _open_mpi_flags(mpi: Installation, args: argparse.Namespace) -> list[str]:

@@ -15,6 +15,7 @@ from pathlib import Path
 from bcgc_mpi.flags import Parser
 from bcgc_mpi.launching.command import (
     add_launch_flags,
+    fit_here,
     mpirun_command,
     placement_of,
     transports,
@@ -24,6 +25,7 @@ from bcgc_mpi.launching.installation import find_installation
 from bcgc_mpi.runtime.transport.environment import core_count
 from bcgc_mpi.runtime.transport.job import start
 from bcgc_mpi.runtime.transport.notes import MASTER, Kind
+from bcgc_mpi.runtime.transport.shared_memory import MB, Host
 from bcgc_mpi.version import __version__
 
 _PATIENCE, _PATIENCE_PER_RANK = 60, 10
@@ -39,6 +41,7 @@ def main(argv: Sequence[str]) -> int:
     mpi = find_installation(args.mpirun)
     on_path = shutil.which("mpirun")
     same = on_path is not None and Path(on_path).samefile(mpi.mpirun)
+    host, placement = Host.here(), placement_of(args)
     killed = "ends the job; go on with --resume or --max-restarts"
     facts = {
         "bcgc-mpi": f"{__version__} on {sys.executable}, {core_count()} cores",
@@ -47,12 +50,15 @@ def main(argv: Sequence[str]) -> int:
         "mpirun on PATH": "the same" if same else f"{on_path or 'none'}; use `bcgc train` or `run`",
         "a frozen worker": "is survived",
         "a killed worker": "is survived (ULFM)" if uses_ulfm(mpi, args) else killed,
+        "/dev/shm": f"{host.free / MB:.0f} MB free",
+        "process_vm_readv": "allowed" if host.may_read_ranks else "forbidden; messages are copied",
     }
     if notice := transports(mpi, args):
         facts["network"] = notice
     for name, fact in facts.items():
         print(f"{name:<17}{fact}", flush=True)
-    command = mpirun_command(mpi, args, ["-m", __name__, args.device or ""], placement_of(args))
+    print(f"{'on one host':<17}ranks talk {fit_here(mpi, placement).way}", flush=True)
+    command = mpirun_command(mpi, args, ["-m", __name__, args.device or ""], placement)
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True) as job:
         try:
             status = job.wait(_PATIENCE + _PATIENCE_PER_RANK * args.n)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import functools
+import os
 import shlex
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Sequence
 
@@ -16,6 +18,7 @@ from bcgc_mpi.launching.command import mpirun_command, placement_of, transports
 from bcgc_mpi.launching.installation import Installation
 from bcgc_mpi.launching.survivors import dead_hosts, without
 from bcgc_mpi.launching.watch import Watch
+from bcgc_mpi.runtime.transport.environment import COMMAND
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
 _BAD_INPUT = 2
@@ -31,6 +34,7 @@ def supervise(
     if args.dry_run:
         print(shlex.join(mpirun_command(mpi, args, first, wanted)))
         return 0
+    os.environ[COMMAND] = shlex.join(["bcgc", *sys.argv[1:]])
     if wanted.spans_hosts and (notice := transports(mpi, args)):
         log.warning("%s", notice)
     child: subprocess.Popen[bytes] | None = None

@@ -5,10 +5,8 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import datetime
-import importlib.metadata
 import math
 import os
-import platform
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -21,24 +19,13 @@ from bcgc_mpi.files import read_json, to_json, write_json
 from bcgc_mpi.options import Options
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runs import folder as folders
+from bcgc_mpi.runs.provenance import provenance
 from bcgc_mpi.runs.weights import save_tensors
 from bcgc_mpi.runtime.master.coordinator import Coordinator
 from bcgc_mpi.runtime.master.observer import Observer
 from bcgc_mpi.runtime.master.steps import Steps
-from bcgc_mpi.runtime.transport.mpi import vendor
-from bcgc_mpi.version import __version__
 
-
-def versions() -> dict[str, str]:
-    name, release = vendor()
-    packages = ("torch", "numpy", "scipy", "scikit-learn", "mpi4py")
-    return {
-        "bcgc-mpi": __version__,
-        "python": platform.python_version(),
-        "platform": platform.platform(),
-        "mpi": f"{name} {'.'.join(map(str, release))}",
-        **{package: importlib.metadata.version(package) for package in packages},
-    }
+_OF_A_START = ("started", "command", "directory", "versions", "machines")
 
 
 class Recorder(Observer):
@@ -58,7 +45,7 @@ class Recorder(Observer):
             "parameters": coordinator.plans.current.parameters,
             "samples": samples,
             "options": dataclasses.asdict(options),
-            "versions": versions(),
+            **provenance(),
         }
         self.on_wait: Callable[[], None] | None = None
         self.summary: dict[str, Any] = {}
@@ -75,7 +62,9 @@ class Recorder(Observer):
     def __enter__(self) -> Self:
         options = self._options
         if options.resume and (self.folder / "run.json").exists():
-            read_json(self.folder / "run.json", folders.FORMAT_VERSION)
+            before = read_json(self.folder / "run.json", folders.FORMAT_VERSION)
+            start = {name: before.get(name) for name in _OF_A_START}
+            self.facts["earlier_starts"] = [*before.get("earlier_starts", []), start]
         writer = _tensorboard_writer() if options.tensorboard else None
         self._exits.enter_context(folders.claimed(self.folder, options.overwrite, options.resume))
         if writer:
@@ -103,6 +92,7 @@ class Recorder(Observer):
             self._metrics |= record.get("values", {})
         self._started = time.monotonic() - self._last.get("wall_seconds", 0.0)
         self.facts["hosts"] = {rank: peer.hello["host"] for rank, peer in sorted(peers.items())}
+        self.facts["machines"] = self._coordinator.machines()
         write_json(folder / "run.json", self.facts)
         self._coordinator.plans.current.save(folder / "plan.json")
         for name in folders.LOGS:

@@ -13,6 +13,7 @@ import torch
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import log
 from bcgc_mpi.gradients.contents import Contents
+from bcgc_mpi.gradients.devices import hardware
 from bcgc_mpi.gradients.objective import Call, uses_batch_statistics
 from bcgc_mpi.gradients.threads import chosen_threads, threads_restored
 from bcgc_mpi.options import Options
@@ -128,6 +129,17 @@ class Coordinator:
         record["seconds"] = seconds + time.monotonic() - started
         self._record(record, round)
         return {"loss": loss} | metrics
+
+    def machines(self) -> dict[int, dict[str, Any]]:
+        """By rank, what each computes on."""
+        own = environment.machine() | {"kernels": hardware(torch.device("cpu"))}
+        hellos = {0: own} | {rank: peer.hello for rank, peer in sorted(self.inbox.peers.items())}
+        threads = {0: torch.get_num_threads()} | self.setups.threads
+        return {
+            rank: {name: hello[name] for name in ("host", "cpu", "core_count", "kernels")}
+            | {"threads": threads.get(rank)}
+            for rank, hello in hellos.items()
+        }
 
     def _record(self, record: dict[str, Any], round: Round) -> None:
         share = len(round.positions) / len(round.ranks)

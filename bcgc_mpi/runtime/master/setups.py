@@ -64,6 +64,7 @@ class Setups:
         self._flying: list[tuple[Peer, Transfer]] = []
         self._fresh: tuple[object, Samples | None] = (None, None)
         self._notices = Notices()
+        self.threads: dict[int, int] = {}
         self._anchored, self._fits = False, math.inf
 
     def greeted(self, plan: Plan) -> None:
@@ -125,10 +126,10 @@ class Setups:
         self._anchored |= any(peer.hello["samples"] is None for peer in peers)
         self.streamed = self.balanced and self._streams()
         self.slots, self.pool = layout.slots(self.task(0)), Pool()
-        self._threads = {p.rank: p.hello["threads"] or self._cores.threads(p) for p in peers}
+        self.threads = {p.rank: p.hello["threads"] or self._cores.threads(p) for p in peers}
         if any(code.amplifies for code in codes_of(plan)):
             # Another number of threads sums in another order, and the code amplifies that.
-            self._threads = dict.fromkeys(ranks, min(self._threads.values()))
+            self.threads = dict.fromkeys(ranks, min(self.threads.values()))
             self._warn_of_rounding(peers)
         if self.version == 1 and self._anchored and self._data.is_random():
             self._notices.warn(
@@ -222,7 +223,7 @@ class Setups:
             seed=self.options.seed,
             inject=self.options.inject,
             device=self._device(peer),
-            threads=self._threads[peer.rank],
+            threads=self.threads[peer.rank],
             core=self._cores.own_core(peer),
             give_way_to=os.getpriority(os.PRIO_PROCESS, 0) if crowds else None,
             loaders=self.loaders,

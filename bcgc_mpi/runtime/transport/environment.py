@@ -7,6 +7,7 @@ import ctypes
 import fcntl
 import math
 import os
+import platform
 import socket
 import stat
 import sys
@@ -23,18 +24,14 @@ _LAUNCHERS = {
 }
 #: A variable by which `bcgc` asks for `tell_supervisor`'s lines, and how those begin.
 WATCHED, WORD = "BCGC_WATCHED", "\x1ebcgc:"
+#: The variable in which `bcgc` passes on its own command line, for the run folder.
+COMMAND = "BCGC_COMMAND"
 #: How many ranks are on this host. Each mpirun sets one of these.
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 _CGROUP, _CPUS = Path("/sys/fs/cgroup"), Path("/sys/devices/system/cpu")
 #: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
 #: receiver dies during one, Open MPI 5.0 takes a lock that it already holds, and the sender hangs.
 ULFM_VARIABLES = {"OMPI_MCA_btl_tcp_flags": "send,inplace,need-ack,need-csum,hetero-rdma"}
-#: Likewise for MPICH. A rank has so many cells for its messages on one host, and each unread one
-#: takes a cell. With the default of 64, a few frozen ranks would silence it to all the others.
-MPICH_VARIABLES = {
-    "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
-    "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_CELL_SIZE": "8192",
-}
 
 
 def launched() -> tuple[str, int, int]:
@@ -43,6 +40,13 @@ def launched() -> tuple[str, int, int]:
         if rank in os.environ and size in os.environ:
             return name, int(os.environ[rank]), int(os.environ[size])
     return "", 0, 1
+
+
+def local_ranks() -> int:
+    """How many of the job's ranks are on this host."""
+    hosts = int(os.environ.get("SLURM_STEP_NUM_NODES", "1"))
+    told = (int(os.environ[name]) for name in _LOCAL_RANKS if name in os.environ)
+    return next(told, math.ceil(launched()[2] / hosts))
 
 
 def in_slurm_shell() -> bool:
@@ -139,8 +143,7 @@ def give_way(master_niceness: int) -> None:
 
 def give_way_if_crowded() -> None:
     """The same from the start, if the whole job is on this host and has too few cores there."""
-    here = next((int(os.environ[name]) for name in _LOCAL_RANKS if name in os.environ), 1)
-    if here == launched()[2] > (os.cpu_count() or 1) + 1:
+    if local_ranks() == launched()[2] > (os.cpu_count() or 1) + 1:
         give_way(os.getpriority(os.PRIO_PROCESS, 0))
 
 
@@ -174,4 +177,10 @@ def machine() -> dict[str, Any]:
     with contextlib.suppress(OSError):
         identity = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     counts = {"core_count": core_count(), "whole_cores": whole_cores()}
-    return {"host": host, "machine": identity, "cores": cores(), **counts}
+    return {"host": host, "machine": identity, "cpu": _cpu_name(), "cores": cores(), **counts}
+
+
+def _cpu_name() -> str:
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(one for one in lines if one.startswith("model name")).partition(":")[2].strip()
+    return platform.machine()

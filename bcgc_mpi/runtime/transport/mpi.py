@@ -13,13 +13,14 @@ from typing import Any
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.runtime.transport.bell import Bell
 from bcgc_mpi.runtime.transport.environment import (
-    MPICH_VARIABLES,
     ULFM_VARIABLES,
     deliver_output,
     launched,
+    local_ranks,
     survives_kills,
 )
 from bcgc_mpi.runtime.transport.pmix import Launcher
+from bcgc_mpi.runtime.transport.shared_memory import Host, fit
 
 _LAUNCH_HINT = "Use the mpirun of that MPI: `bcgc train -n RANKS` and `bcgc run` find it."
 
@@ -73,7 +74,10 @@ class World:
     def _start(self, loaded: str, expected: int) -> None:
         mpi = self._mpi
         if not mpi.Is_initialized():
-            for name, value in (ULFM_VARIABLES if survives_kills() else MPICH_VARIABLES).items():
+            here = local_ranks()
+            fitted = fit(Host.here(), loaded == "Open MPI", here, here == expected)
+            os.environ.update(fitted.variables())
+            for name, value in ULFM_VARIABLES.items() if survives_kills() else ():
                 os.environ.setdefault(name, value)
             if survives_kills():  # mpi4py would keep the interpreter's lock from the watch.
                 level = ctypes.byref(ctypes.c_int())

@@ -1,0 +1,106 @@
+"""Fits MPI to the shared memory and the rights that a host has, before MPI starts.
+
+Docker and Kubernetes give a container 64 MB of /dev/shm, and may forbid `process_vm_readv`, by
+which one rank reads another's message in place. MPI notices neither, and dies in mid-job.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import shutil
+import tempfile
+from dataclasses import dataclass
+
+from bcgc_mpi.errors import InputError
+
+MB = 1 << 20
+# Open MPI may take this much per rank. MPICH takes half of it, with its UCX.
+_AMPLE = 16 * MB
+# Each unread message to a rank on the same host takes one of the sender's cells. With MPICH's 64,
+# a few frozen ranks would silence it to all the others. Through UCX, no message takes a cell.
+_CELLS = "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS"
+_MANY_CELLS, _FEW_CELLS, _UNUSED_CELLS, _CELL_BYTES = 256, 64, 4, 8192
+
+
+@dataclass(frozen=True)
+class Host:
+    #: The bytes that are free in /dev/shm.
+    free: int
+    may_read_ranks: bool
+
+    @classmethod
+    def here(cls) -> Host:
+        if not os.path.isdir("/proc/self"):  # Only Linux has these two limits.
+            return cls(1 << 60, True)
+        usable = os.access("/dev/shm", os.W_OK)
+        return cls(shutil.disk_usage("/dev/shm").free if usable else 0, _may_read_ranks())
+
+
+@dataclass(frozen=True)
+class Fit:
+    #: Environment variables for MPI, unless the user has set them.
+    defaults: dict[str, str]
+    #: Those that hold whatever the user has set, since the job would not fit otherwise.
+    required: dict[str, str]
+    #: How the ranks on the host then reach each other.
+    way: str
+
+    def variables(self) -> dict[str, str]:
+        return {name: os.environ.get(name, own) for name, own in self.defaults.items()} | (
+            self.required
+        )
+
+
+def fit(host: Host, open_mpi: bool, ranks: int, whole_job: bool) -> Fit:
+    """For so many ranks on the host. Its ranks must all come to the same cells.
+
+    They do, although they look at different moments: before the last one has looked, the others
+    take memory only where it is ample, and then leave over half of it.
+    """
+    ample = host.free >= ranks * _AMPLE
+    left_out = ["posix"] * (not ample) + ["cma"] * (not host.may_read_ranks)
+    defaults = {"UCX_TLS": "^" + ",".join(left_out)} if left_out else {}
+    way = "through /dev/shm"
+    if open_mpi:
+        if not host.may_read_ranks:  # By the names of releases 5 and 4.
+            defaults["OMPI_MCA_smsc"] = "^cma"
+            defaults["OMPI_MCA_btl_vader_single_copy_mechanism"] = "none"
+        if not ample:
+            defaults["OMPI_MCA_btl_sm_backing_directory"] = folder = tempfile.gettempdir()
+            defaults["OMPI_MCA_btl_vader_backing_directory"] = folder
+            way = f"through files in {folder}"
+        return Fit(defaults, {}, way)
+    defaults[_CELLS] = str(cells := _MANY_CELLS)
+    defaults["MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_CELL_SIZE"] = str(_CELL_BYTES)
+    if not host.may_read_ranks:
+        defaults["MPIR_CVAR_CH4_CMA_ENABLE"] = "0"
+    roomy = host.free >= 2 * _mpich_bytes(ranks, cells)
+    if whole_job and not (roomy and host.may_read_ranks):
+        # UCX has System V memory, and needs a tenth of the calls for a message that is copied.
+        # All ranks of a job must agree on this, so it is no choice for one host of several.
+        defaults["MPIR_CVAR_NOLOCAL"], cells, way = "1", _UNUSED_CELLS, "through UCX"
+    elif not roomy:
+        cells, way = _FEW_CELLS, f"{way}, with {_FEW_CELLS} cells each"
+    if host.free < (needed := _mpich_bytes(ranks, cells)):
+        wanted = -(-ranks * _AMPLE // MB)
+        raise InputError(
+            f"{ranks} ranks on this host need {needed / MB:.1f} MB of /dev/shm, and "
+            f"{host.free / MB:.1f} MB are free. Raise it: `docker run --shm-size={wanted}m`, "
+            "`shm_size` in Compose, or in Kubernetes an emptyDir of medium Memory at /dev/shm."
+        )
+    return Fit(defaults, {} if cells == _MANY_CELLS else {_CELLS: str(cells)}, way)
+
+
+def _mpich_bytes(ranks: int, cells: int) -> int:
+    """As measured with MPICH 5.0, which keeps two pools of cells for each rank."""
+    return ranks * (2 * cells * _CELL_BYTES + (48 << 10))
+
+
+def _may_read_ranks() -> bool:
+    """A system call filter refuses the call even on this process's own memory."""
+    source, target = ctypes.c_char(b"x"), ctypes.c_char()
+    vectors = [(ctypes.c_size_t * 2)(ctypes.addressof(one), 1) for one in (target, source)]
+    one, flags = ctypes.c_ulong(1), ctypes.c_ulong(0)
+    read = getattr(ctypes.CDLL(None), "process_vm_readv", None)
+    return read is not None and read(os.getpid(), vectors[0], one, vectors[1], one, flags) == 1
