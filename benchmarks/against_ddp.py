@@ -10,23 +10,27 @@ The data is Debian's dataset-fashion-mnist, or any IDX folder. Only rank 0 reads
 
 from __future__ import annotations
 
-import argparse
+import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from common import new_folder, parser, ratio, report, write_csv
-from peer import (
-    FASHION_MNIST,
+from harness.catalogue import FASHION_MNIST
+from harness.peer import (
     Curve,
     Workload,
+    begin,
     cross_entropy,
     fashion_mnist,
     gloo_group,
     shared,
+    step_seconds,
     train_bcgc,
     train_ddp,
     world,
 )
+from harness.results import parser, report, write_csv
+from harness.turns import ratio, take_turns
 from torch import nn
 
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
@@ -51,70 +55,65 @@ def cnn() -> nn.Module:
 
 
 def main() -> None:
-    flags = parser(__doc__, "against-ddp")
+    flags = parser(__doc__, "against-ddp", repeats=3)
     flags.add_argument("--data", type=Path, default=FASHION_MNIST)
     flags.add_argument("--schemes", nargs="+", choices=SCHEMES, default=list(SCHEMES))
     flags.add_argument("--stragglers", default=PAPER_STRAGGLERS)
     flags.add_argument("--inject", choices=["measured", "off"], default="measured")
     flags.add_argument("--slowdown", type=float, default=Options.slowdown)
     flags.add_argument("--per-worker", type=int, default=128, help="images per worker and step")
-    flags.add_argument("--steps", type=int, default=40)
+    flags.add_argument("--steps", type=int, default=15)
     flags.add_argument("--warm-up", type=int, default=0, help="steps left out of the ratios")
-    flags.add_argument("--repeats", type=int, default=1, help="take turns this many times")
     args = flags.parse_args()
     is_master, workers = world().rank == 0, world().size - 1
-    folder = new_folder(args) if is_master else None
+    folder = begin(args)
     data = shared(fashion_mnist(args.data) if is_master else None)
     work = Workload(cnn, cross_entropy, data, args.per_worker * workers, args.seed)
     options = {name: getattr(args, name) for name in ("inject", "slowdown", "stragglers")}
-    delays = shared(draws(args, options, workers) if is_master else None)
-    curves: dict[str, list[Curve]] = {name: [] for name in ["DDP", *args.schemes]}
+    delays = shared(draws(options, args.seed, args.steps, workers) if is_master else None)
 
-    def note(name: str, curve: Curve) -> None:
-        curves[name].append(curve)
+    def race(name: str, turn: int) -> Curve:
+        if name == "DDP":
+            curve = train_ddp(work, args.steps, delays)
+        else:
+            kept = folder and args.inject != "off"
+            out = {"out": folder / f"{name}-{turn + 1}"} if kept else {}
+            curve = train_bcgc(work, args.steps, **options | SCHEMES[name] | out)
         if is_master:
             print(f"{name}: {np.mean(curve.seconds[args.warm_up :]):.4g} s per step", flush=True)
+        return curve
 
     with gloo_group():
-        for repeat in range(args.repeats):
-            note("DDP", train_ddp(work, args.steps, delays))
-            for scheme in args.schemes:
-                own = options | SCHEMES[scheme]
-                if folder and args.inject != "off":
-                    own["out"] = folder / f"{scheme}-{repeat + 1}"
-                note(scheme, train_bcgc(work, args.steps, **own))
+        rivals = {name: functools.partial(race, name) for name in ["DDP", *args.schemes]}
+        curves = take_turns(rivals, args.repeats)
     if folder:
         conclude(folder, curves, args.warm_up)
 
 
-def draws(args: argparse.Namespace, options: dict[str, object], workers: int) -> np.ndarray | None:
+def draws(options: dict[str, Any], seed: int, steps: int, workers: int) -> np.ndarray | None:
     """What the runtime will inject, for DDP to meet too."""
     from bcgc_mpi.planning import parse_stragglers
     from bcgc_mpi.runtime.master.injection import Injection
 
-    if args.inject == "off":
+    if options["inject"] == "off":
         return None
-    settings = Options.from_mapping(options | {"seed": args.seed})
-    injection = Injection(settings, parse_stragglers(args.stragglers), workers)
+    settings = Options.from_mapping(options | {"seed": seed})
+    injection = Injection(settings, parse_stragglers(settings.stragglers), workers)
     ranks = tuple(range(1, workers + 1))
-    return np.array([injection.delays(step + 1, ranks) for step in range(args.steps)])
+    return np.array([injection.delays(step + 1, ranks) for step in range(steps)])
 
 
 def conclude(folder: Path, curves: dict[str, list[Curve]], warm_up: int) -> None:
     from bcgc_mpi.runs import charts
 
-    def seconds(name: str) -> np.ndarray:
-        return np.concatenate([curve.seconds[warm_up:] for curve in curves[name]])
-
+    seconds = {name: step_seconds(own, warm_up) for name, own in curves.items()}
     theirs = np.array(curves["DDP"][0].losses)
     rows = [
         {
             "scheme": name,
-            "seconds per step": float(seconds(name).mean()),
-            "speed-up over DDP": ratio(seconds("DDP"), seconds(name)),
-            "loss gap, first 20 steps": float(np.abs(own[0].losses / theirs - 1)[:20].max()),
-            "loss gap, all": float(np.abs(own[0].losses / theirs - 1).max()),
-            "last plan": own[-1].plan,
+            "seconds per step": float(np.median(seconds[name])),
+            "speed-up over DDP": ratio(seconds["DDP"], seconds[name]),
+            "gap in the loss": float(np.abs(own[0].losses / theirs - 1).max()),
         }
         for name, own in curves.items()
     ]

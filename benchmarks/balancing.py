@@ -8,13 +8,28 @@ samples sleeps for n + 8 units.
 
 from __future__ import annotations
 
+import argparse
+from pathlib import Path
+
 import numpy as np
 import torch
-from common import new_folder, parser, ratio, report
-from peer import Workload, gloo_group, shared, train_bcgc, train_ddp, weight_gap, world
+from harness.peer import (
+    Workload,
+    begin,
+    beside_ddp,
+    gloo_group,
+    shared,
+    step_seconds,
+    train_bcgc,
+    train_ddp,
+    weight_gap,
+    world,
+)
+from harness.results import parser, report
+from harness.turns import ratio, take_turns
+from harness.weather import NAMES, SleepingLoss, Weather, clocked, tick
 from torch import nn
 from torch.utils.data import TensorDataset
-from weather import NAMES, SleepingLoss, Weather, clocked, tick
 
 SHARE, OVERHEAD, WARM_UP = 96, 8, 5
 
@@ -23,35 +38,42 @@ def build() -> nn.Module:
     return clocked(nn.Sequential(nn.Linear(32, 64), nn.Tanh(), nn.Linear(64, 10)))
 
 
+def race(args: argparse.Namespace, name: str, data: TensorDataset) -> dict[str, object]:
+    """Each turn has draws of its own. Rank 0 returns the row."""
+    rank, workers, steps = world().rank, world().size - 1, args.steps
+    seeds = range(args.seed, args.seed + args.repeats)
+    weathers = shared(None if rank else [Weather.named(name, workers, steps, s) for s in seeds])
+
+    def work(turn: int) -> Workload:
+        loss = SleepingLoss(weathers[turn], rank - 1, SHARE, OVERHEAD)
+        return Workload(build, loss, data, SHARE * workers, seeds[turn], before=tick)
+
+    rivals = {
+        "DDP": lambda turn: train_ddp(work(turn), steps),
+        "ours": lambda turn: train_bcgc(work(turn), steps),
+    }
+    theirs, ours = take_turns(rivals, args.repeats).values()
+    if rank:
+        return {}
+    limits = [np.mean(weather.limits(steps)[WARM_UP:]) for weather in weathers]
+    return {
+        "weather": Path(name).name,
+        **beside_ddp(theirs, ours, WARM_UP),
+        "limit": ratio(step_seconds(theirs, WARM_UP), limits).median,
+        "gap in the weights": max(map(weight_gap, ours, theirs)),
+    }
+
+
 def main() -> None:
-    flags = parser(__doc__, "balancing")
+    flags = parser(__doc__, "balancing", repeats=3)
     flags.add_argument("--weather", nargs="+", default=NAMES)
-    flags.add_argument("--steps", type=int, default=65)
+    flags.add_argument("--steps", type=int, default=25, help="in each turn")
     args = flags.parse_args()
-    rank, workers, rows = world().rank, world().size - 1, []
-    folder = None if rank else new_folder(args)
+    folder = begin(args)
     torch.manual_seed(0)
     data = TensorDataset(torch.randn(20_000, 32), torch.randint(10, (20_000,)))
     with gloo_group():
-        for name in args.weather:
-            weather = shared(None if rank else Weather.named(name, workers, args.steps, args.seed))
-            loss = SleepingLoss(weather, rank - 1, SHARE, OVERHEAD)
-            work = Workload(build, loss, data, SHARE * workers, args.seed, before=tick)
-            theirs = train_ddp(work, args.steps)
-            ours = train_bcgc(work, args.steps)
-            if folder:
-                ddp, own = theirs.seconds[WARM_UP:], ours.seconds[WARM_UP:]
-                rows.append(
-                    {
-                        "weather": name,
-                        "DDP, s": float(np.mean(ddp)),
-                        "ours, s": float(np.mean(own)),
-                        "speed-up": ratio(ddp, own),
-                        "limit": sum(ddp) / sum(weather.limits(args.steps)[WARM_UP:]),
-                        "gap in the weights": weight_gap(ours, theirs),
-                    }
-                )
-                print(rows[-1], flush=True)
+        rows = [race(args, name, data) for name in args.weather]
     if folder:
         report(folder, rows)
 

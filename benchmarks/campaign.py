@@ -4,7 +4,8 @@
     python benchmarks/campaign.py --seeds 17      # repeat one job
 
 It uses the two venvs of `make test`. A seed draws a job: its MPI, its sessions, and their faults
-(episode.py). Every other pair of seeds puts each rank in a network namespace, which takes root.
+(harness/episode.py). Every other pair of seeds puts each rank in a network namespace, which
+takes root.
 The same seed gives the same faults, though not the same timing.
 """
 
@@ -23,9 +24,9 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from common import new_folder, parser, report
-from episode import FAST, WORKERS, draw
-from namespaces import hosts, launcher
+from harness.episode import FAST, WORKERS, draw
+from harness.namespaces import hosts, launcher
+from harness.results import new_folder, parser, report
 
 import bcgc_mpi
 
@@ -53,7 +54,7 @@ def launch(seed: int, folder: Path) -> tuple[int | None, float]:
         variables["UCX_NET_DEVICES"] = "net0" if episode.networked else "lo"
         with (folder / "output.txt").open("w") as output:
             job = subprocess.Popen(
-                [*command, str(ROOT / "benchmarks" / "episode.py"), str(seed)],
+                [*command, str(ROOT / "benchmarks/harness/episode.py"), str(seed)],
                 cwd=folder,
                 env=os.environ | variables | {"OMP_NUM_THREADS": "1"},
                 stdin=subprocess.DEVNULL,
@@ -143,9 +144,10 @@ def main() -> int:
         print(f"seed {seed}: {len(struck)} faults in {seconds:.0f} s, {verdict}", flush=True)
     for field in ("kind", "moment", "way", "mpi") if faults else ():
         report(folder, by(field, faults), field)
-    print(
-        f"{len(faults)} faults, {len(errors)} gradients, worst error {max(errors, default=0):.1g}"
-    )
+    worst = max(errors, default=0.0)
+    totals = {"faults": len(faults), "gradients": len(errors), "worst error": worst}
+    report(folder, [totals | {"failed jobs": len(failed)}], "totals")
+    print(f"{len(faults)} faults, {len(errors)} gradients, worst error {worst:.1g}")
     if failed:
         print(f"Failed: --seeds {' '.join(map(str, failed))}. Their output is in {folder}.")
     return bool(failed)

@@ -2,17 +2,33 @@
 
     bcgc run -n 13 benchmarks/compare.py
 
-A CNN learns scikit-learn's handwritten digits, enlarged to 28×28. All three meet the same injected
-stragglers, the paper's, under two ways of charging for work.
+A CNN learns scikit-learn's handwritten digits, enlarged to 28×28. All meet the same injected
+stragglers, the paper's, under two ways of charging for work. The paper's optimal plan runs twice:
+by coordinates with the cyclic code, as published, and by samples with the repetition code.
 """
 
 from __future__ import annotations
 
+import argparse
+import functools
+
 import numpy as np
 import torch
 from against_ddp import cnn, draws
-from common import new_folder, parser, ratio, report
-from peer import Curve, Workload, cross_entropy, gloo_group, shared, train_bcgc, train_ddp, world
+from harness.peer import (
+    Curve,
+    Workload,
+    begin,
+    cross_entropy,
+    gloo_group,
+    shared,
+    step_seconds,
+    train_bcgc,
+    train_ddp,
+    world,
+)
+from harness.results import parser, report
+from harness.turns import ratio, take_turns
 from torch.utils.data import TensorDataset
 
 from bcgc_mpi.options import PAPER_STRAGGLERS
@@ -21,7 +37,12 @@ COSTS = {
     "the paper's model": {"inject": "paper", "pass_seconds": 0.3},
     "real CPU time × 20": {"inject": "measured", "slowdown": 20},
 }
-SCHEMES = {"balanced": "balanced", "the paper's plan": "optimal"}
+SCHEMES = {
+    "balanced": {"scheme": "balanced"},
+    "the paper's plan, by samples": {"scheme": "optimal", "split": "samples", "code": "repetition"},
+    "the paper's plan, by coordinates": {"scheme": "optimal"},
+}
+WARM_UP = 1
 
 
 def digits() -> TensorDataset:
@@ -34,41 +55,40 @@ def digits() -> TensorDataset:
     return TensorDataset((images * 255 / 16).to(torch.uint8), torch.tensor(found.target))
 
 
-def row(costs: str, name: str, curve: Curve, theirs: Curve) -> dict[str, object]:
-    return {
-        "cost of work": costs,
-        "scheme": name,
-        "seconds per step": round(float(np.mean(curve.seconds)), 3),
-        "speed-up over DDP": "1" if curve is theirs else ratio(theirs.seconds, curve.seconds),
-        "last loss": f"{curve.losses[-1]:.5f}",
-    }
+def race(args: argparse.Namespace, costs: str, data: TensorDataset) -> dict[str, list[Curve]]:
+    """Each turn has draws of its own."""
+    options, workers = COSTS[costs] | {"stragglers": PAPER_STRAGGLERS}, world().size - 1
+
+    def train(name: str, turn: int) -> Curve:
+        work = Workload(cnn, cross_entropy, data, len(data) // workers * workers, args.seed + turn)
+        if name != "DDP":
+            return train_bcgc(work, args.steps, **SCHEMES[name], **options)
+        if not world().rank:
+            print(f"Turn {turn + 1} of {args.repeats}, charged by {costs} ...", flush=True)
+        delays = shared(None if world().rank else draws(options, work.seed, args.steps, workers))
+        return train_ddp(work, args.steps, delays, options["inject"])
+
+    rivals = {name: functools.partial(train, name) for name in ("DDP", *SCHEMES)}
+    return take_turns(rivals, args.repeats)
 
 
 def main() -> None:
-    flags = parser(__doc__, "compare")
-    flags.add_argument("--steps", type=int, default=15)
-    flags.set_defaults(stragglers=PAPER_STRAGGLERS)
+    flags = parser(__doc__, "compare", repeats=3)
+    flags.add_argument("--steps", type=int, default=7, help="in each turn")
     args = flags.parse_args()
-    is_master, workers = world().rank == 0, world().size - 1
-    folder, data = new_folder(args) if is_master else None, shared(digits() if is_master else None)
-    work = Workload(cnn, cross_entropy, data, len(data) // workers * workers, args.seed)
-    rows = []
+    folder, rows, warm_up = begin(args), [], min(WARM_UP, args.steps - 1)
+    data = shared(digits() if folder else None)
     with gloo_group():
-        for costs, injected in COSTS.items():
-            options, args.inject = injected | {"stragglers": args.stragglers}, injected["inject"]
-            delays = shared(draws(args, options, workers) if is_master else None)
-            curves = {}
-            for name in ("DDP", *SCHEMES):
-                if is_master:
-                    print(f"{args.steps} steps of {name}, charged by {costs} ...", flush=True)
-                curves[name] = (
-                    train_bcgc(work, args.steps, scheme=SCHEMES[name], **options)
-                    if name in SCHEMES
-                    else train_ddp(work, args.steps, delays, args.inject)
-                )
-            rows += [row(costs, *one, curves["DDP"]) for one in curves.items() if is_master]
+        for costs in COSTS:
+            curves = race(args, costs, data)
+            for name, own in curves.items() if folder else ():
+                seconds, theirs = step_seconds(own, warm_up), step_seconds(curves["DDP"], warm_up)
+                row = {"cost of work": costs, "scheme": name}
+                row |= {"seconds per step": float(np.median(seconds))}
+                row |= {"speed-up over DDP": ratio(theirs, seconds)}
+                rows.append(row | {"last loss": f"{own[-1].losses[-1]:.5f}"})
     if folder:
-        print(f"\n{workers} workers, with injected stragglers. Brackets hold a 95% interval.\n")
+        print(f"\n{world().size - 1} workers, with injected stragglers. Brackets span the turns.\n")
         report(folder, rows)
 
 

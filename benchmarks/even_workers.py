@@ -15,18 +15,22 @@ from unittest import mock
 
 import numpy as np
 import torch
-from common import new_folder, parser, ratio, report
-from peer import (
-    FASHION_MNIST,
+from harness.catalogue import FASHION_MNIST
+from harness.peer import (
+    Curve,
     Workload,
+    begin,
     cross_entropy,
     fashion_mnist,
     gloo_group,
     shared,
+    step_seconds,
     train_bcgc,
     train_ddp,
     world,
 )
+from harness.results import parser, report
+from harness.turns import ratio, take_turns
 from torch import nn
 from torch.utils.data import Dataset
 
@@ -62,15 +66,41 @@ def timed(method: Callable[..., Any], times: list[float]) -> Callable[..., Any]:
     return wrapper
 
 
+def race(work: Workload, steps: int, turns: int) -> dict[str, object]:
+    checking: list[float] = []
+
+    def theirs(turn: int) -> Curve:
+        torch.compiler.reset()
+        return train_ddp(work, steps)
+
+    def ours(turn: int) -> Curve:
+        torch.compiler.reset()
+        before, after = [], []
+        with (
+            mock.patch.object(SelfCheck, "before", timed(SelfCheck.before, before)),
+            mock.patch.object(SelfCheck, "after", timed(SelfCheck.after, after)),
+        ):
+            curve = train_bcgc(work, steps)
+        checking.append(sum(before[WARM_UP:] + after[WARM_UP:]) / (steps - WARM_UP))
+        return curve
+
+    ddp, own = take_turns({"DDP": theirs, "ours": ours}, turns).values()
+    if world().rank:
+        return {}
+    ddp, own = step_seconds(ddp, WARM_UP), step_seconds(own, WARM_UP)
+    row = {"DDP, s": float(np.median(ddp)), "ours, s": float(np.median(own))}
+    row |= {"time over DDP's": ratio(own, ddp)}
+    return row | {"watching and checking, %": 100 * sum(checking) / sum(own)}
+
+
 def main() -> None:
-    flags = parser(__doc__, "even-workers")
+    flags = parser(__doc__, "even-workers", repeats=3)
     flags.add_argument("--data", type=Path, default=FASHION_MNIST)
     flags.add_argument("--cases", nargs="+", default=["plain", "slow-data", "compiled"])
     flags.add_argument("--per-worker", type=int, default=256, help="images per worker and step")
     flags.add_argument("--steps", type=int, default=50)
-    flags.add_argument("--repeats", type=int, default=3, help="take turns this many times")
     args = flags.parse_args()
-    rank, rows = world().rank, []
+    rank, folder = world().rank, begin(args)
     data = shared(None if rank else fashion_mnist(args.data))
     plain = Workload(build, cross_entropy, data, args.per_worker * (world().size - 1), lr=0.01)
     cases = {
@@ -79,25 +109,9 @@ def main() -> None:
         "compiled": dataclasses.replace(plain, build=lambda: torch.compile(build())),
     }
     with gloo_group():
-        for name in args.cases:
-            ddp, own, checking = [], [], 0.0
-            for _ in range(args.repeats):
-                torch.compiler.reset()
-                ddp += train_ddp(cases[name], args.steps).seconds[WARM_UP:]
-                torch.compiler.reset()
-                before, after = [], []
-                with (
-                    mock.patch.object(SelfCheck, "before", timed(SelfCheck.before, before)),
-                    mock.patch.object(SelfCheck, "after", timed(SelfCheck.after, after)),
-                ):
-                    own += train_bcgc(cases[name], args.steps).seconds[WARM_UP:]
-                checking += sum(before[WARM_UP:] + after[WARM_UP:])
-            if not rank:
-                row = {"case": name, "DDP, s": float(np.mean(ddp)), "ours, s": float(np.mean(own))}
-                row |= {"time over DDP's": ratio(own, ddp)}
-                rows.append(row | {"watching and checking, %": 100 * checking / sum(own)})
-    if rows:
-        report(new_folder(args), rows)
+        rows = [{"case": name} | race(cases[name], args.steps, args.repeats) for name in args.cases]
+    if folder:
+        report(folder, rows)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ bcgc run -n 9 benchmarks/faults.py balanced
 from __future__ import annotations
 
 import argparse
+import functools
 import os
 import random
 import signal
@@ -16,8 +17,9 @@ import time
 from typing import Any
 
 import torch
-from common import new_folder, parser, ratio, report
-from peer import meet, world
+from harness.peer import begin, meet, world
+from harness.results import parser, report
+from harness.turns import ratio, take_turns
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -40,32 +42,33 @@ def loss_fn(model: nn.Module, batch: Any) -> torch.Tensor:
 
 def lose_one(args: argparse.Namespace, pids: list[int]) -> Rows:
     """The same draws before and after. Each survivor's subset is larger, and takes longer."""
-    workers, times = len(pids) - 1, []
-    for lost in (0, 1):
-        model, data = setting(256)
+    workers, pauses = len(pids) - 1, []
+
+    def train(lost: int, turn: int) -> float:
+        (model, data), victim = setting(256), pids[7 % workers + 1]
         pace = 0.2 * workers / (workers - lost)
-        options = OPTIONS | {"inject": "paper", "pass_seconds": pace, "seed": args.seed}
+        options = OPTIONS | {"inject": "paper", "pass_seconds": pace, "seed": args.seed + turn}
         meet()
         with bcgc_mpi.connect(model, loss_fn, data, **options) as master:
+            if master is None:
+                return 0.0
             seconds = []
-            for step in range(args.steps + 10 if master else 0):
+            for step in range(args.steps + 10):
                 if lost and step == 2:
-                    os.kill(pids[7 % workers + 1], signal.SIGSTOP)
+                    os.kill(victim, signal.SIGSTOP)
                 started = time.perf_counter()
                 master.backward()
                 seconds.append(time.perf_counter() - started)
-            times.append(seconds)
-    if not times[0]:
+        os.kill(victim, signal.SIGCONT)
+        pauses.extend(seconds[2:3] * lost)
+        return statistics.mean(seconds[10:])
+
+    rivals = {"before": functools.partial(train, 0), "after": functools.partial(train, 1)}
+    before, after = take_turns(rivals, args.repeats).values()
+    if not pauses:
         return []
-    os.kill(pids[7 % workers + 1], signal.SIGCONT)
-    before, after = times[0][10:], times[1][10:]
-    return [
-        {
-            "seconds per step, before": sum(before) / len(before),
-            "after, over before": ratio(after, before),
-            "the pause, seconds": times[1][2],
-        }
-    ]
+    row = {"seconds per step, before": statistics.median(before)}
+    return [row | {"after, over before": ratio(after, before), "the pause, s": max(pauses)}]
 
 
 def balanced(args: argparse.Namespace, pids: list[int]) -> Rows:
@@ -101,15 +104,16 @@ def balanced(args: argparse.Namespace, pids: list[int]) -> Rows:
 
 def main() -> None:
     cases = {"lose-one": lose_one, "balanced": balanced}
-    flags = parser(__doc__, "faults")
+    flags = parser(__doc__, "faults", repeats=2)
     flags.add_argument("case", choices=cases)
     flags.add_argument("--steps", type=int, default=80)
     args = flags.parse_args()
     ranks = world().allgather((os.uname().nodename, os.getpid()))
     if len({host for host, _ in ranks}) > 1:
         raise bcgc_mpi.InputError("This benchmark signals its ranks. Run it on one machine.")
+    folder = begin(args)
     if rows := cases[args.case](args, [pid for _, pid in ranks]):
-        report(new_folder(args), rows)
+        report(folder, rows)
 
 
 if __name__ == "__main__":

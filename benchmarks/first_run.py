@@ -1,6 +1,6 @@
 """What the default run costs: the time to its first step, and the CPU time of a step.
 
-    git worktree add ../release fe0a067
+    git worktree add ../release 27621f0
     python benchmarks/first_run.py --beside ../release
     taskset -c 0 python benchmarks/first_run.py
 
@@ -11,6 +11,7 @@ its bytecode compiled. CPU time is that of every process, from the first step's 
 from __future__ import annotations
 
 import compileall
+import functools
 import os
 import re
 import subprocess
@@ -20,9 +21,11 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from common import new_folder, parser, report
+from harness.results import new_folder, parser, report
+from harness.turns import Spread, take_turns
 
 from bcgc_mpi.files import read_json
+from bcgc_mpi.launching.installation import find_installation
 
 HERE = Path(__file__).resolve().parents[1]
 
@@ -32,7 +35,9 @@ def cpu_seconds(launcher: int) -> float:
 
 
 def measure(checkout: Path, out: Path, flags: list[str]) -> dict[str, float]:
-    command = ["timeout", "600", str(Path(sys.prefix, "bin", "mpirun")), "-n", "21"]
+    mpi = find_installation()
+    needed = ["--oversubscribe", "--allow-run-as-root"] * mpi.open_mpi
+    command = ["timeout", "600", str(mpi.mpirun), *needed, "-n", "21"]
     command += [sys.executable, "-m", "bcgc_mpi.train", "--out", str(out.resolve()), *flags]
     variables, marks = os.environ | {"PYTHONPATH": str(checkout)}, []
     started = time.monotonic()
@@ -51,34 +56,31 @@ def measure(checkout: Path, out: Path, flags: list[str]) -> dict[str, float]:
     return {
         "to the first step, s": seconds,
         "CPU per step, s": (after - before) / (last - first),
+        "step, s": summary["mean_step_seconds"],
         "measured over predicted": summary["mean_step_seconds"] / summary["mean_predicted_seconds"],
         "test accuracy": summary["test_accuracy"],
     }
 
 
-def spread(values: np.ndarray) -> str:
-    return f"{np.median(values):.4g} ({values.min():.4g}–{values.max():.4g})"
-
-
 def main() -> None:
-    flags = parser(__doc__, "first-run")
+    flags = parser(__doc__, "first-run", repeats=3)
     flags.add_argument("--beside", type=Path, help="another checkout, to take turns with")
-    flags.add_argument("--repeats", type=int, default=3)
     flags.add_argument("--steps", type=int, default=60)
     args = flags.parse_args()
     folder, own = new_folder(args), [f"--seed={args.seed}", f"--steps={args.steps}"]
     checkouts = {"this": HERE} | ({"beside": args.beside.resolve()} if args.beside else {})
     for checkout in checkouts.values():
         compileall.compile_dir(checkout / "bcgc_mpi", quiet=1)
-    runs: dict[str, list[dict[str, float]]] = {name: [] for name in checkouts}
-    for repeat in range(args.repeats):
-        for name, checkout in checkouts.items():
-            runs[name].append(measure(checkout, folder / f"{name}-{repeat + 1}", own))
+
+    def turn_of(name: str, turn: int) -> dict[str, float]:
+        return measure(checkouts[name], folder / f"{name}-{turn + 1}", own)
+
+    runs = take_turns({name: functools.partial(turn_of, name) for name in checkouts}, args.repeats)
     figures = {name: np.array([list(run.values()) for run in runs[name]]) for name in runs}
     if args.beside:
         figures["this over that"] = figures["this"] / figures["beside"]
     rows = [
-        {"checkout": name} | dict(zip(runs["this"][0], map(spread, table.T), strict=True))
+        {"checkout": name} | dict(zip(runs["this"][0], map(Spread.of, table.T), strict=True))
         for name, table in figures.items()
     ]
     report(folder, rows)

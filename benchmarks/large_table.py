@@ -15,7 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import new_folder, parser, ratio, report
+from harness.results import new_folder, parser, report
+from harness.turns import ratio, take_turns
 
 BLOCK = 100_000
 
@@ -51,12 +52,15 @@ def main() -> None:
     ):
         for rows, missing, repeats in ((10**6, 0, 6), (10**6, 0.05, 6), (10**7, 0.05, 2)):
             pool.apply(write, (path := Path(scratch, f"{rows}-{missing}.csv"), rows, missing))
-            loads = pool.starmap(measure, [(path, True), (path, False)] * repeats, chunksize=1)
-            ours, theirs = np.array(loads[::2]), np.array(loads[1::2])
+            rivals = {
+                "ours": lambda _, path=path: pool.apply(measure, (path, True)),
+                "pandas": lambda _, path=path: pool.apply(measure, (path, False)),
+            }
+            ours, theirs = map(np.array, take_turns(rivals, repeats).values())
             table.append(
                 {
                     "rows": rows,
-                    "missing": missing,
+                    "cells missing": f"{missing:.0%}",
                     "file, MB": round(path.stat().st_size / 1e6),
                     "ours, s": ours[:, 0].mean(),
                     "pandas, s": theirs[:, 0].mean(),

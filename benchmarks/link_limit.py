@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 
-from common import new_folder, parser, report
+from harness.results import new_folder, parser, report
 
 from bcgc_mpi.planning import Costs, make_plan
 from bcgc_mpi.planning.balanced import ddp_time, transfer_time

@@ -18,8 +18,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import new_folder, parser, ratio, report
-from peer import Curve, Workload, meet, train_bcgc, world
+from harness.peer import Curve, Workload, begin, meet, step_seconds, train_bcgc, world
+from harness.results import parser, report
+from harness.turns import ratio, take_turns
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -67,11 +68,15 @@ def peak_growth(train: Callable[[], Curve]) -> tuple[Curve, np.ndarray]:
     return curve, np.array(world().allgather(1024 * (kilobytes("VmHWM") - before)))
 
 
+def measure(work: Workload, steps: int, plan: str, turn: int) -> tuple[Curve, np.ndarray]:
+    return peak_growth(lambda: train_bcgc(work, steps, **PLANS[plan]))
+
+
 def main() -> None:
-    flags = parser(__doc__, "model-size")
+    flags = parser(__doc__, "model-size", repeats=4)
     flags.add_argument("--sizes", type=float, nargs="+", default=[1e5, 1e6, 1e7])
-    flags.add_argument("--repeats", type=int, default=4)
     args = flags.parse_args()
+    folder = begin(args)
     torch.manual_seed(0)
     data = TensorDataset(torch.randn(4096, WIDTH), torch.randint(WIDTH, (4096,)))
     batch, rows = PER_WORKER * (world().size - 1), []
@@ -81,28 +86,28 @@ def main() -> None:
         work = Workload(functools.partial(build, size), loss_fn, data, batch, lr=1e-3)
         steps = WARM_UP + int(np.clip(1e8 / size, 20, 200))
         base = peak_growth(functools.partial(plain, work))[1]
-        seconds, peaks = {name: [] for name in PLANS}, {name: [] for name in PLANS}
-        for _ in range(args.repeats):
-            for name, options in PLANS.items():
-                curve, peak = peak_growth(functools.partial(train_bcgc, work, steps, **options))
-                seconds[name] += curve.seconds[WARM_UP:]
-                peaks[name].append(peak - base)
-        for name in PLANS if world().rank == 0 else ():
-            extra = np.max(peaks[name], axis=0)
+        rivals = {name: functools.partial(measure, work, steps, name) for name in PLANS}
+        turns = take_turns(rivals, args.repeats)
+        for name in PLANS if folder else ():
+            seconds, uncoded = (
+                step_seconds([curve for curve, _ in turns[own]], WARM_UP)
+                for own in (name, "uncoded")
+            )
+            extra = np.max([peak for _, peak in turns[name]], axis=0) - base
             rows.append(
                 {
                     "parameters": f"{size:.0e}",
                     "plan": name,
-                    "seconds per step": float(np.mean(seconds[name])),
-                    "over uncoded": ratio(seconds[name], seconds["uncoded"]),
+                    "seconds per step": float(np.median(seconds)),
+                    "over uncoded": ratio(seconds, uncoded),
                     "master, MB": round(extra[0] / 1e6, 1),
                     "master, buffers": round(extra[0] / (4 * size), 1),
                     "worker, MB": round(extra[1:].max() / 1e6, 1),
                     "worker, buffers": round(extra[1:].max() / (4 * size), 1),
                 }
             )
-    if rows:
-        report(new_folder(args), rows)
+    if folder:
+        report(folder, rows)
 
 
 if __name__ == "__main__":

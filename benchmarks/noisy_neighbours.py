@@ -16,12 +16,12 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
-from common import new_folder, parser, ratio, report
-from peer import (
-    FASHION_MNIST,
+from harness.catalogue import FASHION_MNIST
+from harness.peer import (
     Workload,
+    begin,
+    beside_ddp,
     cross_entropy,
     fashion_mnist,
     gloo_group,
@@ -31,6 +31,8 @@ from peer import (
     weight_gap,
     world,
 )
+from harness.results import parser, report
+from harness.turns import take_turns
 
 from bcgc_mpi.training.models import cnn
 
@@ -60,28 +62,28 @@ def neighbours(cores: list[int], count: int) -> Iterator[None]:
 
 
 def main() -> None:
-    flags = parser(__doc__, "noisy-neighbours")
+    flags = parser(__doc__, "noisy-neighbours", repeats=3)
     flags.add_argument("--data", type=Path, default=FASHION_MNIST)
     flags.add_argument("--per-worker", type=int, default=256, help="images per worker and step")
     flags.add_argument("--steps", type=int, default=55)
-    flags.add_argument("--repeats", type=int, default=3, help="take turns this many times")
     args = flags.parse_args()
     rank, cores = world().rank, sorted(os.sched_getaffinity(0))[:2]
     if (world().size, len(cores)) != (3, 2):
         raise SystemExit("error: this benchmark needs -n 3, and two cores.")
     os.sched_setaffinity(0, [cores[rank - 1]] if rank else cores)
+    folder = begin(args)
     data = shared(None if rank else fashion_mnist(args.data))
     work = Workload(lambda: cnn((1, 28, 28), 10), cross_entropy, data, 2 * args.per_worker, lr=0.01)
     with gloo_group(), neighbours(cores, 0 if rank else 3):
         torch.set_num_threads(1)
-        pairs = [
-            (train_ddp(work, args.steps), train_bcgc(work, args.steps)) for _ in range(args.repeats)
-        ]
-    if not rank:
-        ddp, own = ([s for pair in pairs for s in pair[side].seconds[WARM_UP:]] for side in (0, 1))
-        row = {"DDP, s": float(np.mean(ddp)), "ours, s": float(np.mean(own))}
-        row |= {"speed-up": ratio(ddp, own), "gap in the weights": weight_gap(*pairs[0][::-1])}
-        report(new_folder(args), [row])
+        rivals = {
+            "DDP": lambda _: train_ddp(work, args.steps),
+            "ours": lambda _: train_bcgc(work, args.steps),
+        }
+        theirs, ours = take_turns(rivals, args.repeats).values()
+    if folder:
+        gap = weight_gap(ours[0], theirs[0])
+        report(folder, [beside_ddp(theirs, ours, WARM_UP) | {"gap in the weights": gap}])
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from common import new_folder, parser, write_csv
+from harness.results import new_folder, parser, write_csv
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 

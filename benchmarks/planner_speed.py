@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
-import statistics
 import time
 from typing import Any
 
-from common import new_folder, parser, report
+from harness.results import new_folder, parser, report
+from harness.turns import Spread
 
 from bcgc_mpi.planning import make_plan
 
@@ -30,15 +30,14 @@ def measure(scheme: str, workers: int, parameters: int, repeats: int) -> dict[st
         "scheme": scheme,
         "N": workers,
         "L": f"{parameters:.0e}",
-        "seconds": f"{statistics.median(seconds):.2f} ({min(seconds):.2f}–{max(seconds):.2f})",
+        "seconds": Spread.of(seconds),
         "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
         "expected step time": plan.expected_runtime,
     }
 
 
 def main() -> None:
-    flags = parser(__doc__, "planner-speed")
-    flags.add_argument("--repeats", type=int, default=3)
+    flags = parser(__doc__, "planner-speed", repeats=3)
     args = flags.parse_args()
     cases = [("optimal", 20), ("optimal", 100), ("optimal", 1000), ("deadline", 50)]
     work = [(*case, parameters, args.repeats) for case in cases for parameters in (20_000, 10**9)]

@@ -15,9 +15,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import new_folder, parser, ratio, report
+from harness.peer import (
+    Curve,
+    Workload,
+    begin,
+    beside_ddp,
+    gloo_group,
+    shared,
+    train_bcgc,
+    train_ddp,
+    weight_gap,
+    world,
+)
+from harness.results import parser, report
+from harness.turns import take_turns
 from model_size import peak_growth
-from peer import Curve, Workload, gloo_group, shared, train_bcgc, train_ddp, weight_gap, world
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -51,14 +63,14 @@ def plain(work: Workload, batches: list[list[int]], updates: bool) -> Curve:
 
 
 def main() -> None:
-    flags = parser(__doc__, "real-model")
+    flags = parser(__doc__, "real-model", repeats=2)
     flags.add_argument("--per-worker", type=int, default=16, help="texts per worker and step")
     flags.add_argument("--steps", type=int, default=8)
     args = flags.parse_args()
     from transformers import AutoTokenizer
 
     rank, workers = world().rank, world().size - 1
-    folder = shared(None if rank else new_folder(args))
+    folder = shared(begin(args))
     with contextlib.redirect_stdout(io.StringIO()):
         import this  # The Zen of Python, by Tim Peters.
     tokens = AutoTokenizer.from_pretrained(NAME)(codecs.decode(this.s, "rot13"))["input_ids"]
@@ -70,16 +82,23 @@ def main() -> None:
     slowed = {"inject": "measured", "slowdown": SLOWDOWN, "stragglers": f"trace:{trace}"}
     share = [work.batches(1)[0][: args.per_worker]] * 2
     _, base = peak_growth(lambda: plain(work, share, updates=not rank))
-    ours, peak = peak_growth(lambda: train_bcgc(work, args.steps, route="relay", **slowed))
+    peaks = []
+
+    def measured(turn: int) -> Curve:
+        curve, peak = peak_growth(lambda: train_bcgc(work, args.steps, route="relay", **slowed))
+        peaks.append(peak)
+        return curve
+
+    delays = SLOWDOWN * np.array([slowness] * args.steps)
     with gloo_group():
-        theirs = train_ddp(work, args.steps, SLOWDOWN * np.array([slowness] * args.steps))
+        rivals = {"ours": measured, "DDP": lambda _: train_ddp(work, args.steps, delays)}
+        (ours, theirs), peak = take_turns(rivals, args.repeats).values(), peaks[0]
     if not rank:
         alone, start = plain(work, work.batches(args.steps), updates=True), Curve()
         start.ended(build())
         extra = (peak - base) / start.weights.nbytes
-        ddp, own = theirs.seconds[WARM_UP:], ours.seconds[WARM_UP:]
-        row = {"DDP, s": float(np.mean(ddp)), "ours, s": float(np.mean(own))}
-        row |= {"speed-up": ratio(ddp, own), "gap to one process": weight_gap(ours, alone)}
+        row = beside_ddp(theirs, ours, WARM_UP)
+        row |= {"gap to one process": weight_gap(ours[0], alone)}
         row |= {"the weights moved by": weight_gap(start, alone)}
         row |= {"master, GB": peak[0] / 1e9, "master, models beyond": extra[0]}
         row |= {"worker, GB": peak[1:].max() / 1e9, "worker, models beyond": extra[1:].max()}

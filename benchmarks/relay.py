@@ -7,16 +7,28 @@ The model has 2 MB. An even share of 64 samples sleeps 0.8 s, of which 4 samples
 
 from __future__ import annotations
 
-import dataclasses
+import argparse
+import functools
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import new_folder, parser, ratio, report
-from peer import Workload, gloo_group, train_bcgc, train_ddp, weight_gap, world
+from harness.peer import (
+    Curve,
+    Workload,
+    begin,
+    beside_ddp,
+    gloo_group,
+    train_bcgc,
+    train_ddp,
+    weight_gap,
+    world,
+)
+from harness.results import parser, report
+from harness.turns import take_turns
+from harness.weather import SleepingLoss, Weather, clocked, tick
 from torch import nn
 from torch.utils.data import TensorDataset
-from weather import SleepingLoss, Weather, clocked, tick
 
 SHARE, OVERHEAD, SECONDS, WARM_UP = 64, 4, 0.8, 5
 HIDDEN = 3906
@@ -25,7 +37,6 @@ STRAGGLERS = {"even": "two-point:fast=1,slow=1", "paper": "shifted-exp:mu=1,t0=0
 
 
 def build() -> nn.Module:
-
     return clocked(nn.Sequential(nn.Linear(117, HIDDEN), nn.Tanh(), nn.Linear(HIDDEN, 10)))
 
 
@@ -47,43 +58,52 @@ def predicted(name: str, workers: int, megabits: float, route: str) -> float:
     return make_plan(workers, PARAMETERS, scale=scale, costs=costs, **options).expected_runtime
 
 
+def race(args: argparse.Namespace, name: str, data: TensorDataset) -> list[dict[str, object]]:
+    rank, workers, rows = world().rank, world().size - 1, []
+    moved: dict[str, list[float]] = {route: [] for route in args.routes}
+
+    def train(route: str, turn: int) -> Curve:
+        weather, counters = Weather.named(name, workers, args.steps, args.seed + turn, SECONDS), []
+
+        def before(model: nn.Module, step: int) -> None:
+            tick(model, step)
+            counters.append(bytes_on_link())
+
+        loss = SleepingLoss(weather, rank - 1, SHARE, OVERHEAD)
+        work = Workload(build, loss, data, SHARE * workers, args.seed + turn, 0.005, before)
+        if route == "DDP":
+            return train_ddp(work, args.steps)
+        curve = train_bcgc(work, args.steps, route=route)
+        moved[route] += np.diff(counters[WARM_UP:]).tolist()
+        return curve
+
+    rivals = {route: functools.partial(train, route) for route in ["DDP", *args.routes]}
+    curves = take_turns(rivals, args.repeats)
+    for route in () if rank else args.routes:
+        row = {"workers": workers, "weather": name, "route": route}
+        row |= beside_ddp(curves["DDP"], curves[route], WARM_UP)
+        row["predicted, s"] = predicted(name, workers, args.megabits, route)
+        row["models on rank 0's link"] = float(np.mean(moved[route])) / (4 * PARAMETERS)
+        rows.append(
+            row | {"gap in the weights": max(map(weight_gap, curves[route], curves["DDP"]))}
+        )
+    return rows
+
+
 def main() -> None:
-    flags = parser(__doc__, "relay")
+    flags = parser(__doc__, "relay", repeats=3)
     flags.add_argument("--weather", nargs="+", choices=STRAGGLERS, default=list(STRAGGLERS))
     flags.add_argument("--routes", nargs="+", default=["auto"])
-    flags.add_argument("--steps", type=int, default=30)
+    flags.add_argument("--steps", type=int, default=15, help="in each turn")
     flags.add_argument("--megabits", type=float, default=100, help="for the prediction alone")
     args = flags.parse_args()
-    rank, workers, rows, counters = world().rank, world().size - 1, [], []
+    folder = begin(args)
     torch.manual_seed(0)
     data = TensorDataset(torch.randn(8192, 117), torch.randint(10, (8192,)))
-
-    def counting(model: nn.Module, step: int) -> None:
-        tick(model, step)
-        counters.append(bytes_on_link())
-
     with gloo_group():
-        for name in args.weather:
-            weather = Weather.named(name, workers, args.steps, args.seed, SECONDS)
-            loss = SleepingLoss(weather, rank - 1, SHARE, OVERHEAD)
-            work = Workload(build, loss, data, SHARE * workers, args.seed, 0.005, tick)
-            theirs = train_ddp(work, args.steps)
-            for route in args.routes:
-                counters.clear()
-                ours = train_bcgc(
-                    dataclasses.replace(work, before=counting), args.steps, route=route
-                )
-                if not rank:
-                    ddp, own = theirs.seconds[WARM_UP:], ours.seconds[WARM_UP:]
-                    row = {"workers": workers, "weather": name, "route": route}
-                    row |= {"DDP, s": float(np.mean(ddp)), "ours, s": float(np.mean(own))}
-                    row |= {"predicted, s": predicted(name, workers, args.megabits, route)}
-                    row["speed-up"] = ratio(ddp, own)
-                    moved = float(np.diff(counters[WARM_UP:]).mean())
-                    row["models on rank 0's link"] = moved / (4 * PARAMETERS)
-                    rows.append(row | {"gap in the weights": weight_gap(ours, theirs)})
-    if rows:
-        report(new_folder(args), rows)
+        rows = [row for name in args.weather for row in race(args, name, data)]
+    if folder:
+        report(folder, rows)
 
 
 if __name__ == "__main__":

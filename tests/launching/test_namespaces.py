@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.namespaces import hosts, run
+from benchmarks.harness.namespaces import hosts, run
 from tests.launch import Job, needs_namespaces, tool
 
 # Stands in for ssh. A worker's host has a name of its own, and cannot see the data.

@@ -6,8 +6,10 @@ the same batches and the same draws.
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import datetime
+import functools
 import inspect
 import itertools
 import os
@@ -27,11 +29,13 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bcgc_mpi
 from bcgc_mpi.gradients.ring import Epochs, Ring
-from bcgc_mpi.runtime.transport.environment import core_count, keep_heap
+from bcgc_mpi.runtime.transport.environment import keep_heap, machine, whole_cores
 from bcgc_mpi.runtime.transport.job import start
 from bcgc_mpi.runtime.transport.mpi import library
 
-FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+from .results import new_folder, this_machine
+from .turns import Spread, ratio
+
 # Gloo must not give up on a straggler.
 _PATIENCE = datetime.timedelta(minutes=30)
 # No collective for the buffers in each forward pass. Newer releases have another name for this.
@@ -77,6 +81,17 @@ class Curve:
         self.weights = nn.utils.parameters_to_vector(model.parameters()).detach()
 
 
+def step_seconds(curves: list[Curve], warm_up: int = 0) -> list[float]:
+    """The mean of each turn."""
+    return [float(np.mean(curve.seconds[warm_up:])) for curve in curves]
+
+
+def beside_ddp(theirs: list[Curve], ours: list[Curve], warm_up: int) -> dict[str, float | Spread]:
+    ddp, own = step_seconds(theirs, warm_up), step_seconds(ours, warm_up)
+    medians = {"DDP, s": float(np.median(ddp)), "ours, s": float(np.median(own))}
+    return medians | {"speed-up": ratio(ddp, own)}
+
+
 def weight_gap(ours: Curve, theirs: Curve) -> float:
     return float((ours.weights - theirs.weights).norm() / theirs.weights.norm())
 
@@ -96,6 +111,21 @@ def meet() -> None:
 def shared(value: Any) -> Any:
     meet()
     return world().bcast(value)
+
+
+@functools.cache
+def _threads() -> int:
+    """This rank's share of its machine, as the runtime gives it to a worker."""
+    meet()
+    machines = world().allgather(own := machine()["machine"])
+    share = max(whole_cores() // max(machines[1:].count(own), 1), 1)
+    return int(os.environ.get("OMP_NUM_THREADS", share))
+
+
+def begin(args: argparse.Namespace) -> Path | None:
+    """All ranks call this. Rank 0 gets the folder for the results."""
+    machines = world().gather(this_machine(_threads()))
+    return new_folder(args, machines) if machines else None
 
 
 def cross_entropy(model: nn.Module, batch: Any) -> torch.Tensor:
@@ -131,14 +161,15 @@ def train_bcgc(work: Workload, steps: int, **options: Any) -> Curve:
 
 @contextlib.contextmanager
 def gloo_group() -> Iterator[None]:
-    """Set GLOO_SOCKET_IFNAME to choose the interface, as DDP's users do."""
-    comm = world()
+    """On the interface of `bcgc run --interface`, or that of GLOO_SOCKET_IFNAME."""
+    comm, threads = world(), _threads()
     meet()
     hosts = comm.allgather(socket.gethostname())
     local = len(set(hosts)) == 1
     host, workers, listener = "127.0.0.1" if local else hosts[1], comm.size - 1, None
-    if local:
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    chosen = os.environ.get("FI_TCP_IFACE") or os.environ.get("OMPI_MCA_btl_tcp_if_include")  # noqa: SIM112
+    if local or chosen:
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if local else chosen)
     if comm.rank == 1:
         listener = socket.create_server((host if local else "", 0), backlog=workers + 8)
     port = comm.bcast(listener and listener.getsockname()[1], root=1)
@@ -154,7 +185,7 @@ def gloo_group() -> Iterator[None]:
         distributed.init_process_group(
             "gloo", store=store, rank=comm.rank - 1, world_size=workers, timeout=_PATIENCE
         )
-        torch.set_num_threads(max(core_count() // hosts[1:].count(hosts[comm.rank]), 1))
+        torch.set_num_threads(threads)
     yield
     if comm.rank:
         distributed.destroy_process_group()

@@ -82,7 +82,7 @@ class SleepingLoss:
         self._worked: collections.Counter[tuple[int, float]] = collections.Counter()
 
     def __call__(self, model: nn.Module, batch: Any) -> torch.Tensor:
-        started, weather, worker = time.monotonic(), self._weather, self._worker
+        started, weather, worker = time.time(), self._weather, self._worker
         step, began = getattr(model, "module", model).clock.tolist()
         shares = (len(batch[0]) + self._overhead) / (self._share + self._overhead)
         seconds = weather.seconds(int(step), worker, shares, started - began)
@@ -104,4 +104,4 @@ def clocked(model: nn.Module) -> nn.Module:
 def tick(model: nn.Module, step: int) -> None:
     model.clock[0] = step
     if not step:
-        model.clock[1] = time.monotonic()
+        model.clock[1] = time.time()

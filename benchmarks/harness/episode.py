@@ -1,4 +1,4 @@
-"""One job of the fault campaign: what its seed draws, and what its ranks do. See campaign.py."""
+"""One job of the fault campaign: what its seed draws, and what its ranks do. See ../campaign.py."""
 
 from __future__ import annotations
 
