@@ -41,6 +41,6 @@ def __getattr__(name: str) -> Any:
 
 
 if launched()[2] > 1:  # A rank that fails before connect() must not leave the others waiting.
-    from bcgc_mpi.runtime.transport.job import catch_exceptions
+    from bcgc_mpi.runtime.job import catch_exceptions
 
     catch_exceptions()

@@ -15,9 +15,8 @@ from collections.abc import Iterator, Sequence
 
 from bcgc_mpi.files import log
 from bcgc_mpi.flags import run
-from bcgc_mpi.runtime.transport import job as jobs
+from bcgc_mpi.runtime import job as jobs
 from bcgc_mpi.runtime.transport.environment import give_way_if_crowded, launched
-from bcgc_mpi.training.light_torch import import_light_torch
 from bcgc_mpi.training.settings import read_settings
 from bcgc_mpi.training.signals import Requests, ignore_signals
 
@@ -47,10 +46,8 @@ def main(argv: Sequence[str]) -> int:
     job = jobs.start()
     if not job.is_master:
         give_way_if_crowded()
-        light = job.announcement()
+        job.announcement()  # The flags are good, so it is worth loading torch.
         with _importing():
-            if light:
-                import_light_torch()
             from bcgc_mpi.training.models import work
 
         work(job.announcement())
@@ -63,7 +60,7 @@ def main(argv: Sequence[str]) -> int:
             "Starting %d workers. Each loads PyTorch, which takes a while.",
             job.channel.world.size - 1,
         )
-        job.announce(":" not in settings.model and settings.device in (None, "cpu"))
+        job.announce(None)
         with _importing():
             import torch._dynamo  # noqa: F401  The optimizer would load it.
 

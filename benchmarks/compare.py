@@ -14,7 +14,7 @@ import functools
 
 import numpy as np
 import torch
-from against_ddp import cnn, draws
+from against_ddp import FIXED, cnn, draws
 from harness.peer import (
     Curve,
     Workload,
@@ -34,12 +34,13 @@ from torch.utils.data import TensorDataset
 from bcgc_mpi.options import PAPER_STRAGGLERS
 
 COSTS = {
-    "the paper's model": {"inject": "paper", "pass_seconds": 0.3},
+    "the paper's model": {"inject": "paper", "pass_seconds": 0.2},
     "real CPU time × 20": {"inject": "measured", "slowdown": 20},
 }
 SCHEMES = {
     "balanced": {"scheme": "balanced"},
-    "the paper's plan, by samples": {"scheme": "optimal", "split": "samples", "code": "repetition"},
+    "the paper's plan, by samples": FIXED
+    | {"scheme": "optimal", "split": "samples", "code": "repetition"},
     "the paper's plan, by coordinates": {"scheme": "optimal"},
 }
 WARM_UP = 1
@@ -73,7 +74,7 @@ def race(args: argparse.Namespace, costs: str, data: TensorDataset) -> dict[str,
 
 
 def main() -> None:
-    flags = parser(__doc__, "compare", repeats=3)
+    flags = parser(__doc__, "compare", repeats=2)
     flags.add_argument("--steps", type=int, default=7, help="in each turn")
     args = flags.parse_args()
     folder, rows, warm_up = begin(args), [], min(WARM_UP, args.steps - 1)

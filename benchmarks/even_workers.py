@@ -34,7 +34,7 @@ from harness.turns import ratio, take_turns
 from torch import nn
 from torch.utils.data import Dataset
 
-from bcgc_mpi.library.selfcheck import SelfCheck
+from bcgc_mpi.checking.selfcheck import SelfCheck
 from bcgc_mpi.training.models import cnn
 
 WARM_UP = 10

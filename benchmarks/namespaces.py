@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -29,7 +30,10 @@ def main() -> int:
         command = launcher(prefix, args.n, Path(folder), sys.executable, open_mpi=True)
         variables = os.environ | {"GLOO_SOCKET_IFNAME": "net0", "OMP_NUM_THREADS": "1"}
         command = ["timeout", str(args.seconds), *command, *args.script]
-        return subprocess.run(command, env=variables, check=False).returncode
+        with subprocess.Popen(command, env=variables) as job:
+            for number in (signal.SIGINT, signal.SIGTERM):  # The namespaces are removed after it.
+                signal.signal(number, lambda *_: job.terminate())
+            return job.wait()
 
 
 if __name__ == "__main__":

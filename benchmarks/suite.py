@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import argparse
 import base64
+import contextlib
 import os
 import shlex
 import shutil
@@ -170,8 +171,10 @@ def failure_of(command: list[str], timeout: float) -> str | None:
         except subprocess.TimeoutExpired:
             return f"took over {timeout:g} s; raise --timeout"
         finally:
-            if job.poll() is None:
-                os.killpg(job.pid, signal.SIGINT)
+            while job.poll() is None:  # A launcher that is just starting may miss a signal.
+                os.killpg(job.pid, signal.SIGTERM)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    job.wait(3)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ def pytest_collection_modifyitems(items):
     """The longest files first, so that parallel runners end together."""
     items.sort(
         key=lambda item: (
-            item.path.parent.name not in ("training", "runtime", "gradients", "library")
+            item.path.parent.name
+            not in ("training", "runtime", "gradients", "checking", "benchmarks")
         )
     )
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from bcgc_mpi.balancing.outlook import Outlook
 from bcgc_mpi.balancing.speeds import Speeds
-from bcgc_mpi.balancing.zones import Span, Zone, homes, runs, zones_of
+from bcgc_mpi.balancing.zones import Span, Zone, local_rows, runs, zones_of
 
 # With no news, think again after this share of the step so far, or of what is left of it.
 _REVIEW = 0.03
@@ -49,12 +49,12 @@ class Stretch:
 
 
 class Scheduler:
-    def __init__(self, workers: int, least: int = 1, homely: bool = False) -> None:
+    def __init__(self, workers: int, least: int = 1, local: bool = False) -> None:
         """`least` is the smallest pass to aim for: batch statistics need several samples.
 
-        If `homely`, a worker first gets the rows of its `homes`, which it can load ahead.
+        If `local`, a worker first gets the rows of its `local_rows`, which it can load ahead.
         """
-        self.speeds, self._least, self._homely = Speeds(workers), least, homely
+        self.speeds, self._least, self._local = Speeds(workers), least, local
         self._cursors: dict[int, int] = {}
         #: This step's stretches, in the order in which they were handed out.
         self.stretches: list[Stretch] = []
@@ -74,8 +74,6 @@ class Scheduler:
         # Who has this step's weights, who is expected to get them, and how long that last took.
         self._joined, self._coming = np.zeros(workers, bool), np.zeros(workers, bool)
         self._joining = np.zeros(workers)
-        # How long a step's first pass last waited for the rest of the weights, and is yet to.
-        self._stalled, self._stall = np.zeros(workers), np.zeros(workers)
 
     @property
     def done(self) -> bool:
@@ -93,12 +91,6 @@ class Scheduler:
         """Whether a guess at a worker's pace has been as good as a measurement."""
         return self.speeds.of_guesses.risk < _STEADY
 
-    def forecast(self) -> list[Stretch] | None:
-        """The stretches that will cover the batch, if all of it is handed out."""
-        if not self.done and self._any_open():
-            return None
-        return [one for one in self.stretches if one.counted or one.awaited]
-
     def busy(self, worker: int) -> bool:
         return bool(self._queues[worker])
 
@@ -111,8 +103,8 @@ class Scheduler:
         self.speeds.begin(rows / len(held), unused)
         self._step, self._began, self.stretches, self.review_at = self._step + 1, now, [], now
         self._zones, self._largest = zones_of(rows, held), np.minimum(self._fits, largest)
-        if self._homely:
-            self._cursors = {worker: span[0] for worker, span in homes(self._zones).items()}
+        if self._local:
+            self._cursors = {worker: span[0] for worker, span in local_rows(self._zones).items()}
         self._counted, self._missing = np.zeros(rows, bool), rows
         self._joined[:], self._coming = False, np.array([bool(spans) for spans in held])
 
@@ -120,20 +112,13 @@ class Scheduler:
         """The worker has this step's weights, or would get them with its first stretch."""
         if not self._joined[worker] and not any(one.worker == worker for one in self.stretches):
             self._joining[worker] = now - self._began
-            self._stall[worker], self._stalled[worker] = self._stalled[worker], 0.0
         self._joined[worker], self.review_at = True, now
 
-    def finish(
-        self, worker: int, seconds: float, now: float, warm: bool = True, stalled: float = 0.0
-    ) -> Stretch:
-        """Its oldest pass took `seconds`, besides those that it `stalled` for lack of weights.
-
-        The stretch is counted unless one of its rows is.
-        """
-        self._stalled[worker] += stalled
+    def finish(self, worker: int, seconds: float, now: float, warm: bool = True) -> Stretch:
+        """Its oldest pass took `seconds`. The stretch is counted unless one of its rows is."""
         stretch = self._queues[worker][0]
         current = stretch.step == self._step
-        waited = now - stretch.begun - stalled
+        waited = now - stretch.begun
         # A worker that waits for its core is also slow to start and to report.
         if self.speeds.add(
             worker, len(stretch), max(seconds, waited - 2 * self.speeds.lag), current, warm
@@ -236,14 +221,14 @@ class Scheduler:
         factor = np.where(
             self._guessed, speeds.of_guesses.expected(so_far), speeds.within_step.expected(so_far)
         )
-        ends = np.where(busy, self._since + self._predicted * factor, now + self._stall)
+        ends = np.where(busy, self._since + self._predicted * factor, now)
         pace = speeds.pace * np.where(busy & (self._joined | speeds.lasting), factor, 1)
         free = ends.copy()
         for worker in np.flatnonzero(self._depth > 1).tolist():
             free[worker] += self._seconds(self._queues[worker][1])
         due = self._began + self._joining
         joining = np.where(self._coming, np.maximum(due, 3 * now - 2 * due), np.inf)
-        free = np.where(self._joined, free, np.maximum(free, joining + self._stalled))
+        free = np.where(self._joined, free, np.maximum(free, joining))
         return Outlook(free, pace, speeds.overhead + speeds.lag / pace, self._largest), ends
 
     def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
@@ -278,8 +263,8 @@ class Scheduler:
     def _give(self, worker: int, zone: Zone, size: float, now: float) -> None:
         start, stop = max(zone.open, key=lambda span: span[1] - span[0])
         cursor, largest = self._cursors.get(worker, -1), int(self._largest[worker])
-        at_home = next(((cursor, end) for begin, end in zone.open if begin <= cursor < end), None)
-        start, stop = at_home or (start, stop)
+        nearby = next(((cursor, end) for begin, end in zone.open if begin <= cursor < end), None)
+        start, stop = nearby or (start, stop)
         if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
             count = (stop - start) // math.ceil((stop - start) / largest)
         else:
@@ -288,10 +273,10 @@ class Scheduler:
                 whole = stop - start
                 count = whole if whole <= largest else max(whole - self._least, whole // 2)
         count = min(count, largest, stop - start)
-        if self._homely and not at_home:  # From the end that its owner would reach last.
+        if self._local and not nearby:  # From the end that its owner would reach last.
             start = stop - count
         stop = start + count
-        if at_home:
+        if nearby:
             self._cursors[worker] = stop
         zone.close(start, stop)
         stretch = Stretch(next(self._numbers), self._step, worker, start, stop, zone, now)
@@ -304,7 +289,7 @@ class Scheduler:
     def _start(self, worker: int, now: float) -> None:
         stretch = self._queues[worker][0]
         stretch.begun = max(now, stretch.begun)
-        self._since[worker], self._stall[worker] = stretch.begun + self._stall[worker], 0.0
+        self._since[worker] = stretch.begun
         self._predicted[worker] = self._seconds(stretch)
         self._guessed[worker] = not self.speeds.measured[worker]
 

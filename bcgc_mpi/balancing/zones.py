@@ -56,7 +56,7 @@ def zones_of(rows: int, held: Sequence[Sequence[Span]]) -> list[Zone]:
     return zones
 
 
-def homes(zones: Sequence[Zone]) -> dict[int, Span]:
+def local_rows(zones: Sequence[Zone]) -> dict[int, Span]:
     """Each worker's even share of the first zone that it holds."""
     found: dict[int, Span] = {}
     for zone in zones:

@@ -1,1 +1,1 @@
-"""A model's gradient, block by block, by coordinates or by samples."""
+"""Forward and backward passes, and their sums."""

@@ -31,12 +31,10 @@ class Compiles:
         self._on_start, self._handler = on_start, None
         #: The latest pass has compiled, so its time says nothing about the worker.
         self.happened = False
-        #: Any pass has.
-        self.ever = False
         self._odd_seconds, self._odd_compiles, self._cost = 0.0, 0, _ASSUMED_SECONDS
 
     def _started(self, *_: Any) -> None:
-        self.happened = self.ever = True
+        self.happened = True
         self._on_start()
 
     @contextlib.contextmanager

@@ -128,8 +128,6 @@ class Layout:
         lengths = (_aligned(tensor.nbytes) for tensor in self.state())
         self._starts = [0, *itertools.accumulate(lengths)]
         self.state_bytes = self._starts[-1]
-        #: In a buffer of the state: where the statistics end, and where each trained tensor does.
-        self.statistics_end, *self.trained_ends = self._starts[len(self._places) :]
 
     @property
     def spec(self) -> Spec:
@@ -146,7 +144,7 @@ class Layout:
         return [buffers[key] for buffers, key in self._places]
 
     def state(self) -> list[torch.Tensor]:
-        """What travels with every step, in about the order in which a pass needs it."""
+        """What travels with every step."""
         return self.statistics() + self.trained
 
     def views(self, raw: np.ndarray) -> list[torch.Tensor]:

@@ -13,9 +13,9 @@ import torch
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from bcgc_mpi.backend import devices
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.gradients import devices
-from bcgc_mpi.gradients.data import Collate, Samples
+from bcgc_mpi.samples.datasets import Collate, Samples
 
 _FORMS = 'the mean loss as a tensor of one element, (sum, count), or {"loss": ..., "accuracy": ...}'
 
@@ -34,7 +34,7 @@ class Loss:
 
 @dataclass(frozen=True)
 class Call:
-    """What one call of `backward` adds to the loss's arguments and surroundings."""
+    """What one call of `backward` adds to the loss's arguments, and the autocast around it."""
 
     values: dict[str, Any] = field(default_factory=dict)
     autocast: torch.dtype | None = None
@@ -87,7 +87,7 @@ class Objective:
 
     @property
     def device(self) -> torch.device:
-        return next(self.whole.parameters(), torch.empty(0)).device
+        return devices.device_of(self.whole)
 
     def forward(self, samples: Samples, size: int, device: torch.device, call: Call) -> Loss:
         batch, values = samples.collated(self.collate_fn), call.values

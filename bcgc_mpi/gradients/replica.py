@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from bcgc_mpi.gradients import devices
-from bcgc_mpi.gradients.data import Samples
+from bcgc_mpi.backend import devices
 from bcgc_mpi.gradients.layout import Layout, Spec, buffer_places
 from bcgc_mpi.gradients.objective import Call, Loss, Objective
-from bcgc_mpi.gradients.overlap import Arriving, Finished
 from bcgc_mpi.gradients.sums import Outcome
-from bcgc_mpi.gradients.watching import content
+from bcgc_mpi.mirroring.watching import content
+from bcgc_mpi.samples.datasets import Samples
 
 # A buffer of up to this many bytes is compared after each pass, for writes through `.data`.
 _MOST_COMPARED = 4096
 
 
-class Unforeseen(Exception):
+class UnforeseenOutput(Exception):
     """A pass has written buffers or returned metrics that the layout has no place for."""
 
     def __init__(self, written: list[str], metrics: list[str]) -> None:
@@ -94,8 +92,6 @@ class Replica:
         call: Call,
         first: bool,
         needed: Collection[int] | None = None,
-        arriving: Arriving | None = None,
-        finished: Finished | None = None,
     ) -> Outcome:
         """One pass, for the trained tensors that are `needed`. It ends when the device has.
 
@@ -103,14 +99,9 @@ class Replica:
         """
         trained = self.layout.trained
         self.reset()
-        with torch.enable_grad(), arriving or contextlib.nullcontext():
+        with torch.enable_grad():
             loss = self._objective.forward(samples, samples.size, self.device, call)
-        if arriving and not loss.tensor.isfinite():
-            raise FloatingPointError("The pass may have read weights that had not arrived.")
-        with finished.collected(trained, loss.factor) if finished else contextlib.nullcontext():
-            gradients = self._backward(
-                loss.tensor, range(len(trained)) if needed is None else needed
-            )
+        gradients = self._backward(loss.tensor, range(len(trained)) if needed is None else needed)
         devices.synchronize(self.device)
         self._check_foreseen(loss)
         return Outcome(gradients, loss.factor, self._counted(loss, samples.size, first))
@@ -134,7 +125,7 @@ class Replica:
         written += [name for name, now, start in triples if now.shape != start.shape]
         metrics = [name for name in loss.metrics if name not in layout.metrics]
         if written or metrics:
-            raise Unforeseen(written, metrics)
+            raise UnforeseenOutput(written, metrics)
 
     def _counted(self, loss: Loss, size: int, first: bool) -> np.ndarray:
         layout, head = self.layout, [loss.tensor.item() * loss.factor, loss.count, size]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 
 from bcgc_mpi.gradients.layout import Slot, add_scaled
-from bcgc_mpi.gradients.overlap import Finished
 
 
 class Outcome(NamedTuple):
@@ -63,24 +61,6 @@ class Sum:
                 device[place].add_(flat[own].to(device.device), alpha=scale)
         if self.slot.counts_at is not None:
             self._tally[self.slot.counts_at :][: len(outcome.counted)] += weight * outcome.counted
-
-    @np.errstate(all="ignore")
-    def chunk_with(self, place: slice, finished: Finished) -> np.ndarray | None:
-        """These bytes of `raw` as they will be with a running pass, if that has got so far."""
-        head, itemsize, pieces = 8 * self.slot.tally, self.slot.dtype.itemsize, self.slot.pieces
-        start, stop = (place.start - head) // itemsize, (place.stop - head) // itemsize
-        first, last = (
-            bisect.bisect(pieces, at, key=lambda p: p[2].start) for at in (start, stop - 1)
-        )
-        inside = pieces[first - 1 : last]
-        if start < 0 or not all(number in finished.gradients for number, *_ in inside):
-            return None
-        chunk = torch.from_numpy(self._gradient[start:stop].copy())
-        for number, _, whole in inside:
-            low, high = max(whole.start, start), min(whole.stop, stop)
-            piece = finished.gradients[number].reshape(-1)[low - whole.start : high - whole.start]
-            chunk[low - start : high - start].add_(piece.detach(), alpha=finished.factor)
-        return chunk.numpy().view(np.uint8)
 
     def to_host(self) -> None:
         if self._on_device is not None:

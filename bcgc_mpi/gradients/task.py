@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcgc_mpi.gradients.ring import marks
+from bcgc_mpi.samples.ring import marks
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Task:
     #: The length of the data set.
     samples: int
     #: Workers hold only their own stretches of the ring, so a batch is cut where those end.
-    anchored: bool
+    shipped: bool
     #: The master names each pass, and `blocks` only gives the shape of the result.
     balanced: bool = False
 
@@ -65,7 +65,7 @@ def schedule(task: Task, positions: np.ndarray) -> list[list[Pass]]:
 
 
 def _cuts(task: Task, block: BlockTask, positions: np.ndarray) -> np.ndarray:
-    if task.anchored:
+    if task.shipped:
         return np.searchsorted(positions, marks(block.edges, task.samples))
     return marks(block.edges, len(positions))
 

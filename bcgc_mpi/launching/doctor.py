@@ -22,9 +22,9 @@ from bcgc_mpi.launching.command import (
     uses_ulfm,
 )
 from bcgc_mpi.launching.installation import find_installation
+from bcgc_mpi.runtime.job import start
+from bcgc_mpi.runtime.protocol import MASTER, Probe
 from bcgc_mpi.runtime.transport.environment import core_count
-from bcgc_mpi.runtime.transport.job import start
-from bcgc_mpi.runtime.transport.notes import MASTER, Kind
 from bcgc_mpi.runtime.transport.shared_memory import MB, Host
 from bcgc_mpi.version import __version__
 
@@ -74,21 +74,23 @@ def main(argv: Sequence[str]) -> int:
 def exchange() -> None:
     """Each worker gets 4 MiB from the master, and sends it back."""
     job = start()
-    channel, started = job.channel, time.monotonic()
+    ranks, started, others = job.channel.world.size, time.monotonic(), []
     if not job.is_master:
-        channel.tell(MASTER, Kind.RESULT, payloads=[job.announcement()])
+        job.mailbox.send(MASTER, Probe(0, job.announcement()))
         return
     job.announce(_MESSAGE)
-    while sum(note.kind == Kind.RESULT for note, _ in channel.later) < channel.world.size - 1:
-        job.put_aside()
-    while channel.pending:
-        job.put_aside()
-    for note, transfers in channel.later:
-        if note.kind == Kind.RESULT and transfers[0].buffer.tobytes() != _MESSAGE:
-            raise RuntimeError(f"The message came back changed from rank {note.source}.")
+    awaited = set(range(1, ranks))
+    while awaited:
+        for source, message in job.listen():
+            if not isinstance(message, Probe):
+                others.append((source, message))
+            elif bytes(message.data) == _MESSAGE:
+                awaited.remove(source)
+            else:
+                raise RuntimeError(f"The message came back changed from rank {source}.")
+    job.mailbox.deferred = others
     took = f"{time.monotonic() - started:.2f} s"
-    print(f"{'exchange':<17}ok: {channel.world.size} ranks, 4 MiB each way, {took}", flush=True)
-    channel.later[:] = [letter for letter in channel.later if letter[0].kind != Kind.RESULT]
+    print(f"{'exchange':<17}ok: {ranks} ranks, 4 MiB each way, {took}", flush=True)
 
 
 def try_passes(wanted: str) -> None:
@@ -97,7 +99,7 @@ def try_passes(wanted: str) -> None:
     from torch import nn
     from torch.utils.data import TensorDataset
 
-    from bcgc_mpi.gradients import devices
+    from bcgc_mpi.backend import devices
     from bcgc_mpi.library.session import connect
 
     job, seen = start(), devices.accelerators()

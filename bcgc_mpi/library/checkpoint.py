@@ -16,9 +16,9 @@ import safetensors
 import safetensors.torch
 import torch
 
+from bcgc_mpi.backend.randomness import borrowed, random_state, set_random_state
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import check_version, log
-from bcgc_mpi.gradients.randomness import borrowed, random_state, set_random_state
 from bcgc_mpi.runs.weights import save_tensors, separate
 
 FORMAT_VERSION = 1

@@ -5,23 +5,27 @@ from __future__ import annotations
 import contextlib
 import functools
 import numbers
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
+from bcgc_mpi.backend.randomness import kept
+from bcgc_mpi.checking.selfcheck import SelfCheck
 from bcgc_mpi.errors import InputError, TrainingError
-from bcgc_mpi.gradients.contents import Contents, contents
-from bcgc_mpi.gradients.data import WholeData
 from bcgc_mpi.gradients.objective import Call, Objective
-from bcgc_mpi.gradients.randomness import kept
-from bcgc_mpi.gradients.ring import Epochs, Ring
-from bcgc_mpi.library.selfcheck import SelfCheck
 from bcgc_mpi.options import CONNECT_DEFAULTS, Options
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runs.recorder import Recorder
+from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.master.coordinator import Coordinator
 from bcgc_mpi.runtime.master.model import SharedModel
-from bcgc_mpi.runtime.transport.channel import Channel
-from bcgc_mpi.runtime.transport.notes import Kind
+from bcgc_mpi.runtime.master.steps import Batch
+from bcgc_mpi.runtime.protocol import Stop
+from bcgc_mpi.samples.contents import Contents, contents
+from bcgc_mpi.samples.datasets import WholeData
+from bcgc_mpi.samples.ring import Epochs
 
 _MOST_LOADERS = 1024
 
@@ -29,9 +33,12 @@ _MOST_LOADERS = 1024
 class Master:
     """A stand-in for `loss.backward()`. `connect` makes it."""
 
-    def __init__(self, coordinator: Coordinator, ring: Ring, seed: int) -> None:
-        self._coordinator, self._ring = coordinator, ring
-        self._epochs = Epochs(ring, seed)
+    def __init__(
+        self, coordinator: Coordinator, checks: SelfCheck, recorder: Recorder | None
+    ) -> None:
+        self._coordinator, self._checks, self._recorder = coordinator, checks, recorder
+        self._ring = coordinator.model.data.ring
+        self._epochs = Epochs(self._ring, coordinator.options.seed)
         self._metrics: dict[str, float] = {}
         self._open = True
 
@@ -43,13 +50,33 @@ class Master:
         """
         if not self._open:
             raise TrainingError("backward() works only inside the `with connect(...)` block.")
-        positions = None if indices is None else self._ring.positions(indices)
-        call, upcoming = Call.here(values, self._coordinator.model.layout.trained[0].device), None
+        coordinator, batch, started = (
+            self._coordinator,
+            self._batch(indices, values),
+            time.monotonic(),
+        )
+        for _ in self._checks.run(batch):
+            if self._recorder:
+                self._recorder.waiting()
+        seconds = time.monotonic() - started
+        verdict = self._checks.verify() if coordinator.options.verify else {}
+        started, record = time.monotonic(), coordinator.finish()
+        if self._recorder:
+            self._recorder.step(
+                record | verdict | {"seconds": seconds + time.monotonic() - started}
+            )
+        coordinator.inbox.events.clear()
+        self._metrics = {"loss": record["loss"]} | record.get("metrics", {})
+        return record["loss"]
+
+    def _batch(self, indices: Any, values: dict[str, Any]) -> Batch:
+        ring, upcoming = self._ring, None
+        positions = np.arange(ring.size) if indices is None else ring.positions(indices)
         in_order = isinstance(indices, list) and indices == self._epochs.latest
-        if self._coordinator.setups.loaders and in_order and self._epochs.upcoming is not None:
-            upcoming = self._ring.positions(self._epochs.upcoming)
-        self._metrics = self._coordinator.backward(positions, call, upcoming)
-        return self._metrics["loss"]
+        if self._coordinator.holdings.loaders and in_order and self._epochs.upcoming is not None:
+            upcoming = ring.positions(self._epochs.upcoming)
+        call = Call.here(values, self._coordinator.model.layout.trained[0].device)
+        return Batch(positions, indices is None, call, upcoming)
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -84,7 +111,8 @@ class Master:
     def log(self, **metrics: float) -> None:
         """Record figures such as `test_accuracy` in the run folder, if there is one."""
         values = {name: float(value) for name, value in metrics.items()}
-        self._coordinator.observer.event({"step": self.step, "event": "metrics", "values": values})
+        if self._recorder:
+            self._recorder.event({"event": "metrics", "values": values})
 
     def state_dict(self) -> dict[str, int]:
         """The step, which seeds dropout and injection, and the place in the data order."""
@@ -96,14 +124,14 @@ class Master:
         self._epochs.restore(int(state["epoch"]), int(state["used"]))
 
 
-def coordinator_of(master: Master) -> Coordinator:
-    """For this package's own training loop and benchmarks."""
-    return master._coordinator
+def parts_of(master: Master) -> tuple[Coordinator, Recorder | None]:
+    """For this package's own training loop."""
+    return master._coordinator, master._recorder
 
 
 @contextlib.contextmanager
 def lead(
-    channel: Channel,
+    job: Job,
     objective: Callable[[], Objective],
     dataset: Any,
     given: Mapping[str, Any],
@@ -126,19 +154,18 @@ def lead(
                 with kept(model.mirror.generators):
                     return contents(data) if check else []
 
-            coordinator = Coordinator(channel, model, options, described, int(loaders))
+            coordinator = Coordinator(job, model, options, described, int(loaders))
             if options.out is None and (options.resume or options.tensorboard):
                 raise InputError("resume and tensorboard need a run folder. Pass out=DIR as well.")
             closing.enter_context(coordinator.assembled())
             model.mirror.overlook()
-            coordinator.checks = SelfCheck(coordinator, check)
+            checks, recorder = SelfCheck(coordinator, check), None
             if options.out is not None:
-                recorder = Recorder(options, coordinator, own.model, data.ring.size)
-                coordinator.observer = closing.enter_context(recorder)
-            master = Master(coordinator, data.ring, options.seed)
+                recorder = closing.enter_context(Recorder(coordinator))
+            master = Master(coordinator, checks, recorder)
             closing.callback(setattr, master, "_open", False)
             closing.callback(coordinator.inbox.await_leaving)
             yield master
         finally:
-            for rank in range(1, channel.world.size):
-                channel.tell(rank, Kind.STOP)
+            for rank in range(1, job.channel.world.size):
+                job.mailbox.send(rank, Stop(job=False))

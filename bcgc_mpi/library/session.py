@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bcgc_mpi.runtime.transport import job as jobs
+from bcgc_mpi.runtime import job as jobs
 
 if TYPE_CHECKING:
     from torch import nn
@@ -38,12 +38,12 @@ def connect(
     from bcgc_mpi.gradients.objective import Objective
 
     job, objective = jobs.start(), functools.partial(Objective, model, loss_fn, collate_fn, sync)
-    job.channel.sessions += 1
+    job.sessions += 1
     # Imported here, so that workers never load the planner and SciPy.
     if job.is_master:
         from bcgc_mpi.library.master import lead
 
-        with lead(job.channel, objective, dataset, options, num_workers, check) as master:
+        with lead(job, objective, dataset, options, num_workers, check) as master:
             yield master
     else:
         from bcgc_mpi.runtime.worker.session import serve

@@ -12,28 +12,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self, TextIO
 
-from torch import nn
-
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import read_json, to_json, write_json
-from bcgc_mpi.options import Options
-from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runs import folder as folders
 from bcgc_mpi.runs.provenance import provenance
 from bcgc_mpi.runs.weights import save_tensors
 from bcgc_mpi.runtime.master.coordinator import Coordinator
-from bcgc_mpi.runtime.master.observer import Observer
 from bcgc_mpi.runtime.master.steps import Steps
 
 _OF_A_START = ("started", "command", "directory", "versions", "machines")
 
 
-class Recorder(Observer):
-    active = True
-
-    def __init__(
-        self, options: Options, coordinator: Coordinator, model: nn.Module, samples: int
-    ) -> None:
+class Recorder:
+    def __init__(self, coordinator: Coordinator) -> None:
+        options, model = coordinator.options, coordinator.model.objective.model
         assert options.out is not None
         self.folder = Path(options.out)
         self._options, self._coordinator, self._model = options, coordinator, model
@@ -43,7 +35,7 @@ class Recorder(Observer):
             "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             "workers": coordinator.plans.current.workers,
             "parameters": coordinator.plans.current.parameters,
-            "samples": samples,
+            "samples": coordinator.model.data.ring.size,
             "options": dataclasses.asdict(options),
             **provenance(),
         }
@@ -73,6 +65,7 @@ class Recorder(Observer):
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._exits:
+            self._take_events()
             if self._files:
                 self._draw()
             if kind is None and (self._files or self._coordinator.step or not self._options.resume):
@@ -92,7 +85,7 @@ class Recorder(Observer):
             self._metrics |= record.get("values", {})
         self._started = time.monotonic() - self._last.get("wall_seconds", 0.0)
         self.facts["hosts"] = {rank: peer.hello["host"] for rank, peer in sorted(peers.items())}
-        self.facts["machines"] = self._coordinator.machines()
+        self.facts["machines"] = self._coordinator.placement.machines()
         write_json(folder / "run.json", self.facts)
         self._coordinator.plans.current.save(folder / "plan.json")
         for name in folders.LOGS:
@@ -106,31 +99,35 @@ class Recorder(Observer):
         for file in self._files.values():
             os.fsync(file.fileno())
 
-    def planned(self, step: int, plan: Plan, ranks: tuple[int, ...]) -> None:
-        if self._files:
-            plan.save(self.folder / "plan.json")
-        self._open(step - 1)
-        self.event({"step": step, "event": "plan", "plan": plan.to_dict(), "ranks": ranks})
+    def _take_events(self) -> None:
+        while events := self._coordinator.inbox.events:
+            self.event(record := events.pop(0))
+            if record["event"] == "plan":
+                self._coordinator.plans.current.save(self.folder / "plan.json")
 
     def event(self, record: dict[str, Any]) -> None:
+        record = {"step": self._coordinator.step} | record
         self._open(record["step"] - (record["event"] != "metrics"))
         self._write("events.jsonl", record | {"wall_seconds": self._wall()})
         self._metrics |= record.get("values", {})
         self._chart(record["step"], record.get("values", {}))
 
-    def step(self, record: dict[str, Any], steps: Steps) -> None:
+    def step(self, record: dict[str, Any]) -> None:
+        self._take_events()
         number = int(record["step"])
         self._write("steps.jsonl", record := record | {"wall_seconds": self._wall()})
         self._count_in(record)
         self._chart(
             number, {name: record[name] for name in ("loss", "seconds")} | record.get("metrics", {})
         )
-        self._latest = steps
+        self._latest = self._coordinator.steps
         # Ten timelines for each power of ten, and one a minute.
         if number % 10 ** (len(str(number)) - 1) == 0 or time.monotonic() - self._drawn > 60:
             self._draw()
 
     def waiting(self) -> None:
+        """Called often while a step is under way, before it has changed the model."""
+        self._take_events()
         if self.on_wait:
             self.on_wait()
 

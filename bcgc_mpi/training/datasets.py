@@ -18,7 +18,7 @@ from bcgc_mpi.data.limits import fitting
 from bcgc_mpi.data.targets import Targets, held_out, targets_of
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log
-from bcgc_mpi.gradients.data import WholeData
+from bcgc_mpi.samples.datasets import WholeData
 from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.user_code import UserCode
 

@@ -15,11 +15,11 @@ from torch.utils.data import default_collate
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_json
 from bcgc_mpi.gradients.layout import Layout
-from bcgc_mpi.library.master import Master, coordinator_of
+from bcgc_mpi.library.master import Master, parts_of
 from bcgc_mpi.library.session import connect
 from bcgc_mpi.runs.folder import FORMAT_VERSION
 from bcgc_mpi.runs.recorder import Recorder
-from bcgc_mpi.runtime.transport.job import Job
+from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.training.datasets import Data, load_data
 from bcgc_mpi.training.models import MODELS, Recipe
 from bcgc_mpi.training.progress import Progress
@@ -71,7 +71,7 @@ def train(job: Job, settings: Settings, requests: Requests) -> None:
             schedule.step()
             progress.step(master, loss)
             saver.after_step(master.state_dict())
-    progress.end(coordinator_of(master), recorder.summary)
+    progress.end(parts_of(master)[0], recorder.summary)
 
 
 def _recipe(settings: Settings, data: Data) -> Recipe:
@@ -101,8 +101,8 @@ def _optimizer(settings: Settings, model: nn.Module, data: Data) -> tuple[Any, A
 
 
 def _open_folder(master: Master, settings: Settings, data: Data) -> Recorder:
-    recorder = coordinator_of(master).observer
-    assert isinstance(recorder, Recorder)
+    recorder = parts_of(master)[1]
+    assert recorder is not None
     recorder.facts |= {"options": dataclasses.asdict(settings), "data_sha256": data.digest}
     settings.save()
     record = {"format_version": FORMAT_VERSION, "model": settings.model} | data.preprocessing

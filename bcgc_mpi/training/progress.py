@@ -14,8 +14,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader
 
+from bcgc_mpi.backend.randomness import borrowed
 from bcgc_mpi.files import log
-from bcgc_mpi.gradients.randomness import borrowed
 from bcgc_mpi.library.master import Master
 from bcgc_mpi.options import PlanOptions
 from bcgc_mpi.planning.describe import block_table

@@ -115,7 +115,7 @@ BENCHMARKS = {
     "model-size": Benchmark(
         "model_size.py", REAL, "Time and memory by the model's size", Run(5, "--repeats 2")
     ),
-    "race": Benchmark("compare.py", INJECTED, "The race of `make compare`", Run(13)),
+    "race": Benchmark("compare.py", INJECTED, "The race of `make compare`", Run(13, "--repeats 3")),
     "weather": Benchmark(
         "balancing.py",
         INJECTED,

@@ -210,17 +210,18 @@ def main(seed: int) -> None:
 
     import bcgc_mpi
     from bcgc_mpi import files
+    from bcgc_mpi.runtime.mailbox import Mailbox
+    from bcgc_mpi.runtime.protocol import PartialSum, Weights
     from bcgc_mpi.runtime.transport.channel import Channel
     from bcgc_mpi.runtime.transport.environment import launched
-    from bcgc_mpi.runtime.transport.notes import Kind
 
     rank = launched()[1]
     Path(f"pid-{rank}").write_text(str(os.getpid()))
-    victim, chunks = Victim(rank), (Kind.WEIGHTS, Kind.SUM)
+    victim, chunks = Victim(rank), (Weights, PartialSum)
     if rank:
         victim.follow(Channel, "_start", lambda *_: "message")
         victim.follow(
-            Channel, "tell", lambda _, __, kind, *___: "relay" if kind in chunks else None
+            Mailbox, "send", lambda _, __, sent: "relay" if isinstance(sent, chunks) else None
         )
     else:
         victim.follow(files, "_sync", lambda _: "saving")

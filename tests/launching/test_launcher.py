@@ -18,7 +18,7 @@ def test_the_matching_mpirun_is_found_although_another_is_first_on_the_path(mpi,
     path = {"PATH": f"{Path(tool(other, 'mpirun')).parent}:{os.environ['PATH']}"}
     status, output = run([tool(mpi, "bcgc"), "train", "--data", "a b.csv", "--dry-run"], env=path)
     words = shlex.split(output)
-    assert (status, words[0]) == (0, tool(mpi, "mpirun"))
+    assert (status, Path(words[0]).samefile(tool(mpi, "mpirun"))) == (0, True)
     assert words[-4:] == ["-m", "bcgc_mpi.train", "--data", "a b.csv"]
     assert ({"--oversubscribe", "ulfm"} <= set(words)) == (mpi == "openmpi")
     status, output = run([tool(mpi, "bcgc"), "doctor", "--interface", "lo"], env=path)
@@ -31,7 +31,7 @@ SCRIPT = """
 import os, signal, sys, time
 if "mpi4py" in sys.argv[1]:
     from mpi4py import MPI
-from bcgc_mpi.runtime.transport.job import start
+from bcgc_mpi.runtime.job import start
 if start().is_master:
     time.sleep(0.5)
     sys.exit(int(sys.argv[2]))

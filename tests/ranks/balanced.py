@@ -1,24 +1,15 @@
 """Balanced steps on each route. A small model's passes come with their reports."""
 
-import collections
 import json
-import math
 import time
 from pathlib import Path
 from unittest import mock
 
 import torch
-from torch import nn
-from torch.utils.checkpoint import CheckpointFunction
 from torch.utils.data import TensorDataset
 
 from bcgc_mpi import TrainingError, connect
-from bcgc_mpi.balancing import scheduler
-from bcgc_mpi.gradients.sums import Sum
-from bcgc_mpi.runtime.master import setups
-from bcgc_mpi.runtime.master.links import Links
-from bcgc_mpi.runtime.transport.streams import Outflow
-from bcgc_mpi.runtime.worker.connection import Connection
+from bcgc_mpi.runtime.master import holdings
 from tests.ranks.common import RANK, ROUTES, SIZE, coded, cross_entropy, error, main, mlp, table
 
 
@@ -73,84 +64,13 @@ def work_done_twice():
     return found
 
 
-class Lingering(nn.Module):
-    """Takes a while forwards and backwards, so that chunks arrive and leave meanwhile."""
-
-    def forward(self, inputs):
-        time.sleep(0.01)
-        outputs = inputs.clone()
-        if outputs.requires_grad:
-            outputs.register_hook(lambda _: time.sleep(0.02))
-        return outputs
-
-
-def overlap():
-    """The weights trickle in. Each worker counts what it did ahead of the end of a transfer."""
-    early, chunk_with, await_weights = (
-        collections.Counter(),
-        Sum.chunk_with,
-        Connection.await_weights,
-    )
-    advance = Outflow.advance
-
-    def sending(self, *arguments):
-        early["chunks"] += (chunk := chunk_with(self, *arguments)) is not None
-        return chunk
-
-    def waiting(self, length):
-        seconds = await_weights(self, length)
-        early["layers"] += not self.relay.has(len(self.weights))
-        return seconds
-
-    def trickling(self):
-        time.sleep(0.004 * (not RANK and not self.done))
-        advance(self)
-
-    def twice_reentrant(model, batch):
-        hidden = model[:2](batch[0])
-        for _ in range(2):
-            hidden = CheckpointFunction.apply(model[2:4], False, hidden)
-        return nn.functional.cross_entropy(model[4:](hidden), batch[1])
-
-    def unseen(model, batch):
-        """Reads the last weight as C++ code would."""
-        with torch._C.DisableTorchFunction():
-            scale = model[-1].bias.detach().sum().cos()
-        return scale * cross_entropy(model, batch)
-
-    found = []
-    with (
-        mock.patch.object(Sum, "chunk_with", sending),
-        mock.patch.object(Connection, "await_weights", waiting),
-        mock.patch.object(Outflow, "advance", trickling),
-        mock.patch.object(Links, "worth_overlapping", True),
-        mock.patch.object(scheduler, "_STEADY", math.inf),
-    ):
-        for route, loss_fn in (
-            ("relay", cross_entropy),
-            ("direct", cross_entropy),
-            ("relay", twice_reentrant),
-            ("relay", unseen),
-        ):
-            layers = [nn.Linear(6, 300), Lingering(), nn.Linear(300, 300), Lingering()]
-            model, data = nn.Sequential(*layers, nn.Linear(300, 3)), table()
-            if loss_fn is twice_reentrant:
-                model[4:].requires_grad_(False)
-            with connect(model, loss_fn, data, route=route) as master:
-                found.append(
-                    master and max(error(master, model, data, None, loss_fn) for _ in range(5))
-                )
-    Path(f"early-{RANK}").write_text(json.dumps(early))
-    return found
-
-
 def only_held_data():
     """With rank 1 slow, the others would gladly take its samples."""
     order, found = torch.Generator().manual_seed(0), []
     batches = [torch.randperm(400, generator=order)[:120].tolist() for _ in range(10)]
     for name, options in (("bounded", {"max_redundancy": 1}), ("large", {"shipped": True})):
         loss_fn = _noting(name, lambda samples: samples * 0.0005 * (RANK == 1))
-        with mock.patch.object(setups, "_MOST_HELD", 1000):
+        with mock.patch.object(holdings, "_MOST_HELD", 1000):
             worst = _steps(mlp(), _numbered(400), batches, loss_fn, **options)
         found.append(RANK or [worst, [len(set().union(*own)) for own in _noted(name)]])
     return found
@@ -182,7 +102,6 @@ def out_of_memory():
 if __name__ == "__main__":
     main(
         work_done_twice,
-        overlap,
         only_held_data,
         no_pass_beyond_an_even_share,
         out_of_memory,

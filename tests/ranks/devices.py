@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import default_collate
 
 from bcgc_mpi import connect
-from bcgc_mpi.gradients.randomness import borrowed, reseed
+from bcgc_mpi.backend.randomness import borrowed, reseed
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,

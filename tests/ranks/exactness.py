@@ -10,11 +10,11 @@ from torch import nn
 
 import bcgc_mpi
 from bcgc_mpi import connect
-from bcgc_mpi.gradients.data import HeldData
+from bcgc_mpi.runtime.job import start
+from bcgc_mpi.runtime.protocol import Result
 from bcgc_mpi.runtime.transport import channel
-from bcgc_mpi.runtime.transport.job import start
-from bcgc_mpi.runtime.transport.notes import Kind
 from bcgc_mpi.runtime.worker.connection import Connection
+from bcgc_mpi.samples.datasets import HeldData
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
@@ -104,13 +104,13 @@ def full_stragglers():
 
 def late_messages():
     """Rank 1 sends rubbish as soon as it hears that its step is over."""
-    from bcgc_mpi.runtime.master.coded import CodedSteps
+    from bcgc_mpi.runtime.master.inbox import Inbox
 
-    stale, heard, submit = [], CodedSteps.heard, Connection.submit
+    stale, heard, submit = [], Inbox._handle, Connection.submit
 
-    def counting(self, peer, note):
-        stale.append(note.kind == Kind.RESULT and note.round < self.round.number)
-        heard(self, peer, note)
+    def counting(self, source, message):
+        stale.append(isinstance(message, Result) and message.round < start().rounds)
+        heard(self, source, message)
 
     def late(self, block, buffer):
         self.wait(lambda: False)
@@ -124,7 +124,7 @@ def late_messages():
 
     options = [coded(*pair, scheme="single-block", min_redundancy=1) for pair in COMBINATIONS]
     with (
-        mock.patch.object(CodedSteps, "heard", counting),
+        mock.patch.object(Inbox, "_handle", counting),
         mock.patch.object(Connection, "submit", late if RANK == 1 else submit),
     ):
         errors = [_errors(mlp(), table(), loss_fn=slow, **own) for own in options]
@@ -224,13 +224,13 @@ def light_workers():
 
 def every_number_of_workers():
     """Starting ranks is slow, so the higher ones sit out while the master believes in fewer."""
-    own, errors = start().channel, {}
+    own, errors = start(), {}
     for workers in range(1, SIZE):
         for pair in (COMBINATIONS[0], COMBINATIONS[1 + workers % 3]):
             if workers < RANK:
                 own.sessions += 1
                 continue
-            with mock.patch.object(own.world, "size", workers + 1):
+            with mock.patch.object(own.channel.world, "size", workers + 1):
                 options = coded(*pair, scheme="mean-times", worker_timeout=60)
                 worst = _errors(mlp(), table(), workers % 2, BATCHES[::2], **options)
             errors.setdefault(workers, []).append(worst)

@@ -7,10 +7,11 @@ from pathlib import Path
 from unittest import mock
 
 from bcgc_mpi import connect
-from bcgc_mpi.runtime.master.links import Links
+from bcgc_mpi.runtime.mailbox import Mailbox
+from bcgc_mpi.runtime.master.balanced.links import Links
+from bcgc_mpi.runtime.protocol import PartialSum, Weights
 from bcgc_mpi.runtime.transport.buffers import Transfer
-from bcgc_mpi.runtime.transport.channel import GRANTED_TAG, Channel
-from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, Kind
+from bcgc_mpi.runtime.transport.channel import BARE_TAG, MOST_SMALL, Channel
 from tests.ranks.common import (
     RANK,
     SIZE,
@@ -23,7 +24,7 @@ from tests.ranks.common import (
     table,
 )
 
-DATA = table(60)
+DATA, CHUNKS = table(60), {Weights: "weights", PartialSum: "sum"}
 LARGE = 200_000  # 8 MB of parameters
 STREAMED = 30_000  # Over twenty chunks
 
@@ -49,27 +50,27 @@ def _loss(model, batch):
 
 @contextlib.contextmanager
 def _session(hidden=9, balanced=False, **options):
-    begin, tell = Channel._start, Channel.tell
+    begin, tell = Channel._start, Mailbox.send
 
     def halfway(self, call, buffer, rank, tag):
         transfer = begin(self, call, buffer, rank, tag)
-        if RANK and len(buffer) > MOST_PUSHED:
+        if RANK and len(buffer) > MOST_SMALL:
             time.sleep(0.0005)
             self.progress()
-            _strike("sending" if tag == GRANTED_TAG else "receiving")
+            _strike("sending" if tag == BARE_TAG else "receiving")
         return transfer
 
-    def second_chunk(self, rank, kind, round=0, version=0, item=0, *more, **named):
-        transfers = tell(self, rank, kind, round, version, item, *more, **named)
-        if kind in (Kind.WEIGHTS, Kind.SUM) and item == 2:
-            _strike(kind.name.lower())
+    def second_chunk(self, rank, message):
+        transfers = tell(self, rank, message)
+        if type(message) in CHUNKS and message.index == 2:
+            _strike(CHUNKS[type(message)])
         return transfers
 
     model, found = mlp(hidden), {"errors": [], "workers": []}
     options = (options if balanced else coded(inject="off", worker_timeout=1.0)) | options
     with (
         mock.patch.object(Channel, "_start", halfway),
-        mock.patch.object(Channel, "tell", second_chunk),
+        mock.patch.object(Mailbox, "send", second_chunk),
         # With no link measured as slow, the chain is in the order of the ranks.
         mock.patch.object(Links, "_measure"),
         connect(model, _loss, None if RANK else DATA, **options) as master,
@@ -177,24 +178,24 @@ def named_as_lost():
 
 def unreachable_neighbours():
     """Chunks between two workers vanish, as behind a firewall. Returns the last step's route."""
-    results, tell = [], Channel.tell
-    for blocked in (Kind.WEIGHTS, Kind.SUM):
+    results, tell = [], Mailbox.send
+    for blocked in CHUNKS:
 
-        def firewalled(self, rank, kind, *more, blocked=blocked, **named):
-            if RANK and rank and kind == blocked:
+        def firewalled(self, rank, message, blocked=blocked):
+            if RANK and rank and isinstance(message, blocked):
                 return [Transfer(b"", [])]
-            return tell(self, rank, kind, *more, **named)
+            return tell(self, rank, message)
 
-        options = {"route": "relay", "worker_timeout": 0.5, "out": blocked.name}
+        options = {"route": "relay", "worker_timeout": 0.5, "out": CHUNKS[blocked]}
         with (
-            mock.patch.object(Channel, "tell", firewalled),
+            mock.patch.object(Mailbox, "send", firewalled),
             _session(9000, True, **options) as (steps, found),
         ):
             deadline = time.monotonic() + 2
             while steps and time.monotonic() < deadline:
                 steps()
         if steps:
-            last = Path(blocked.name, "timeline.jsonl").read_text().splitlines()[-1]
+            last = Path(CHUNKS[blocked], "timeline.jsonl").read_text().splitlines()[-1]
             results.append(found | {"route": json.loads(last)["route"]})
     return results
 

@@ -16,7 +16,7 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset
 
 import bcgc_mpi
-from bcgc_mpi.gradients.randomness import drew_since, random_state
+from bcgc_mpi.backend.randomness import drew_since, random_state
 from bcgc_mpi.runtime.transport.channel import Channel
 from tests.ranks import loop_state  # noqa: F401 (it adds its cases)
 from tests.ranks.common import (

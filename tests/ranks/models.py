@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import default_collate
 
 from bcgc_mpi import connect, load_checkpoint, save_checkpoint
-from bcgc_mpi.gradients.randomness import reseed
+from bcgc_mpi.backend.randomness import reseed
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
@@ -144,10 +144,9 @@ def dropout_and_augmentation(session):
     model, errors = nn.Sequential(nn.Dropout(0.3), mlp()), []
     with session(model, cross_entropy, Noisy(), verify=True) as master:
         if master:
-            with mock.patch.object(master._coordinator.observer, "step") as step:
-                master._coordinator.observer.active = True
+            with mock.patch.object(master, "_recorder") as recorder:
                 losses = [master.backward(BATCH) for _ in range(3)]
-            errors = [call.args[0]["gradient_error"] for call in step.call_args_list]
+            errors = [call.args[0]["gradient_error"] for call in recorder.step.call_args_list]
             return max(errors) if len(set(losses)) == 3 else torch.inf
 
 

@@ -4,15 +4,12 @@ import subprocess
 import sys
 
 import numpy as np
-import torch
 from sklearn.datasets import load_digits
 
 from bcgc_mpi.training.datasets import _digits
 
 WORKER = """
 import sys
-from bcgc_mpi.training.light_torch import import_light_torch
-import_light_torch()
 import torch
 from bcgc_mpi.runtime.worker import session
 from bcgc_mpi.training.models import MODELS, Recipe
@@ -30,8 +27,6 @@ def test_a_worker_of_train_loads_little_and_runs_every_built_in_model():
     )
     assert done.returncode == 0, done.stderr
     heavy = {"scipy", "sklearn", "pyarrow", "matplotlib", "rich", "torch._dynamo"}
-    if torch.__version__.startswith("2.13."):
-        heavy |= {"torch._meta_registrations", "torch.export"}
     assert heavy.isdisjoint(done.stdout.split())
 
 

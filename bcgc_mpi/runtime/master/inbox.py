@@ -1,62 +1,125 @@
-"""The master's inbox: greetings, failures and silence. Notes about a step go on to `on_note`."""
+"""The master's inbox: greetings, failures and silence. Reports wait here for the step to read."""
 
 from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import log
-from bcgc_mpi.runtime.master.greetings import Peer, check_hello
+from bcgc_mpi.runtime import protocol
+from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.master.liveness import Liveness
-from bcgc_mpi.runtime.transport.buffers import Transfer
-from bcgc_mpi.runtime.transport.channel import Channel
-from bcgc_mpi.runtime.transport.messages import Timing
-from bcgc_mpi.runtime.transport.notes import Kind, Note
+from bcgc_mpi.runtime.master.peers import Peer, check_hello
 
 # Ranks may take very different times to load their libraries and data.
 _FIRST_PATIENCE, _SHOWN_EVERY = 60.0, 2.0
-_LETTERS = (Kind.HELLO, Kind.FAILED, Kind.REVISE, Kind.TRIED, Kind.BYE)
 
 
 class Inbox:
-    def __init__(
-        self,
-        channel: Channel,
-        timeout: float | None,
-        expected: dict[str, Any],
-        on_event: Callable[[dict[str, Any]], None],
-    ) -> None:
+    def __init__(self, job: Job, timeout: float | None, expected: dict[str, Any]) -> None:
         """`expected` is what each worker's greeting must agree with."""
-        self._channel, self._expected, self._on_event = channel, expected, on_event
+        self._job, self.mailbox, self._expected = job, job.mailbox, expected
+        self._channel = job.channel
         self.peers: dict[int, Peer] = {}
         self.liveness = Liveness(self.peers, timeout)
-        #: It must start to receive the note's payloads.
-        self.on_note: Callable[[Peer, Note], object] = lambda _, note: channel.payloads(note)
-        #: Notes whose text is still on its way.
-        self._letters, channel.later = channel.later, []
-        #: The figures of trial passes, by number; and what workers have found unforeseen.
-        self.checked: dict[int, np.ndarray] = {}
-        self.revisions: list[tuple[int, dict[str, list[str]]]] = []
+        #: For whoever keeps a record of the run: who was lost, and who has rejoined.
+        self.events: list[dict[str, Any]] = []
+        #: The figures of dry runs by number, and the number of the latest probe to come back.
+        self.dry_runs: dict[int, np.ndarray] = {}
+        self.echoed = 0
+        self.unforeseen: list[protocol.Unforeseen] = []
+        self._reports: list[tuple[Peer, protocol.ForStep]] = []
+        self._for_later: list[tuple[int, protocol.ToMaster]] = []
         self._left: set[int] = set()
-        self._reported = self._before = channel.rounds
+        self._reported = job.rounds
+
+    def listen(self) -> None:
+        for source, message in self.mailbox.received():
+            self._handle(source, message)
+
+    def reports(self) -> list[tuple[Peer, protocol.ForStep]]:
+        """Those since the last call, of any round."""
+        reports, self._reports = self._reports, []
+        return reports
+
+    def _handle(self, source: int, message: protocol.ToMaster) -> None:
+        if isinstance(message, protocol.Hello | protocol.Left):
+            return self._comes_or_goes(source, message)
+        if (peer := self.peers.get(source)) is None:  # It is left over from an earlier session.
+            return None
+        peer.heard = time.monotonic()
+        if not isinstance(message, protocol.Pulse) or message.working:
+            peer.suspect = None
+        match message:
+            case protocol.Ready() | protocol.Done():
+                self._answered(peer, message.timing)
+                self._reports.append((peer, message))
+            case (
+                protocol.Result()
+                | protocol.Offer()
+                | protocol.PartialSum()
+                | protocol.OutOfMemory()
+            ):
+                self._reports.append((peer, message))
+            case protocol.DryRunResult():
+                self.dry_runs[message.number] = np.frombuffer(message.figures)
+            case protocol.Unforeseen():
+                self.unforeseen.append(message)
+            case protocol.Probe():
+                self.echoed = max(self.echoed, message.number)
+            case protocol.Failed():
+                self._failed(peer, message)
+            case protocol.Pulse():
+                pass
+            case _:
+                assert_never(message)
+
+    def _comes_or_goes(self, source: int, message: protocol.Hello | protocol.Left) -> None:
+        ends = isinstance(message, protocol.Left) and message.job
+        if ends or message.session > self._job.sessions:
+            self._for_later.append((source, message))
+            if ends and source not in self._left:
+                raise TrainingError(
+                    f"Rank {source} has ended while rank 0 is inside connect(). Every rank must "
+                    "call connect(), and equally often."
+                )
+        elif message.session == self._job.sessions and isinstance(message, protocol.Hello):
+            check_hello(peer := Peer(source, json.loads(message.json)), self._expected)
+            self.peers[source] = peer
+        elif message.session == self._job.sessions:
+            self._left.add(source)
+
+    def _answered(self, peer: Peer, timing: protocol.Timing) -> None:
+        peer.owed -= 1
+        if timing.passes:
+            self.liveness.answered(peer, timing.longest)
+        if peer.lost and not peer.owed:
+            peer.lost = False
+            self._say("rejoined", peer, "answers again, and rejoins")
+
+    def _failed(self, peer: Peer, message: protocol.Failed) -> None:
+        if message.round > self._reported:
+            self._reported = self._job.rounds  # The others fail alike, and once is enough.
+            if message.bad_input:
+                raise InputError(message.text)
+            raise TrainingError(f"An exception was raised by {peer}:\n\n{message.text}")
 
     def assemble(self) -> None:
         """Wait for the workers' greetings. One that comes much later than the rest joins then."""
-        channel, peers = self._channel, self.peers
+        channel, peers, absent = self._channel, self.peers, self._job.absent
         awaited = set(range(1, channel.world.size))
-        patience = self.liveness.timeout if channel.sessions > 1 else _FIRST_PATIENCE
+        patience = self.liveness.timeout if self._job.sessions > 1 else _FIRST_PATIENCE
         count, since = 0, time.monotonic()
         started = shown = since
         while missing := awaited - set(peers) - channel.world.dead:
             self.listen()
             if len(peers) > count:
                 count, since = len(peers), time.monotonic()
-            if count and time.monotonic() - since > (1 if missing <= channel.absent else patience):
+            if count and time.monotonic() - since > (1 if missing <= absent else patience):
                 if missing := missing - set(peers):
                     log.warning("Starting without rank %s.", ", ".join(map(str, sorted(missing))))
                 break
@@ -66,65 +129,6 @@ class Inbox:
                 )
                 shown = now
             channel.nap(0.01)
-
-    def listen(self) -> None:
-        for note in self._channel.notes():
-            if note.kind in _LETTERS:
-                self._letters.append((note, self._channel.payloads(note)))
-                self._open_letters()  # The worker's next notes may rest on it.
-            elif note.kind == Kind.LEFT and note.version == self._channel.sessions:
-                self._left.add(note.source)
-            elif note.source in self.peers and (note.round > self._before or not note.round):
-                self._from_worker(self.peers[note.source], note)
-            else:  # It is left over from an earlier session.
-                self._channel.payloads(note)
-        self._open_letters()
-
-    def _from_worker(self, peer: Peer, note: Note) -> None:
-        peer.heard = time.monotonic()
-        if note.kind != Kind.ALIVE:  # That one may come from the second thread of a hung worker.
-            peer.suspect = None
-        answers = note.kind in (Kind.READY, Kind.DONE, Kind.SKIPPED, Kind.JOINED)
-        if answers:
-            peer.owed -= 1
-            if (timing := Timing.of(note)).passes:
-                self.liveness.answered(peer, timing.longest)
-        self.on_note(peer, note)
-        if answers and peer.lost and not peer.owed:
-            peer.lost = False
-            self._say("rejoined", peer, "answers again, and rejoins")
-
-    def _open_letters(self) -> None:
-        for letter in [one for one in self._letters if all(part.done for part in one[1])]:
-            self._letters.remove(letter)
-            self._open(*letter)
-
-    def _open(self, note: Note, transfers: list[Transfer]) -> None:
-        session = self._channel.sessions
-        raw = b"".join(part.buffer.tobytes() for part in transfers)
-        text = raw.decode(errors="replace")
-        if any(part.failed for part in transfers):
-            return
-        if note.kind == Kind.BYE or (note.kind == Kind.HELLO and note.version > session):
-            self._channel.later.append((note, transfers))
-            if note.kind == Kind.BYE and note.source not in self._left:
-                raise TrainingError(
-                    f"Rank {note.source} has ended while rank 0 is inside connect(). Every rank "
-                    "must call connect(), and equally often."
-                )
-        elif note.kind == Kind.HELLO and note.version == session:
-            peer = Peer(note.source, json.loads(text))
-            check_hello(peer, self._expected)
-            self.peers[peer.rank] = peer
-        elif note.kind == Kind.TRIED and note.round > self._before:
-            self.checked[note.item] = np.frombuffer(raw)
-        elif note.kind == Kind.REVISE and note.round > self._before:
-            self.revisions.append((note.version, json.loads(text)))
-        elif note.kind == Kind.FAILED and note.round > self._reported:
-            self._reported = self._channel.rounds  # The others fail alike, and once is enough.
-            if note.item:
-                raise InputError(text)
-            raise TrainingError(f"An exception was raised by {self.peers[note.source]}:\n\n{text}")
 
     def lose_silent(self, sending: set[int]) -> bool:
         """Give up on workers that are dead or out of time. True if there were any."""
@@ -141,7 +145,7 @@ class Inbox:
 
     def _say(self, event: str, peer: Peer, text: str) -> None:
         log.warning("Worker %s %s.", peer, text)
-        self._on_event({"event": event, "rank": peer.rank, "host": peer.hello["host"]})
+        self.events.append({"event": event, "rank": peer.rank, "host": peer.hello["host"]})
 
     def await_leaving(self) -> None:
         """Help the last messages along, briefly. A frozen worker must not hold up the user."""
@@ -154,5 +158,5 @@ class Inbox:
                 self.listen()
                 channel.nap(0.005)
         finally:
-            channel.later += self._letters
-            channel.absent = set(range(1, channel.world.size)) - set(answering())
+            self.mailbox.deferred += self._for_later
+            self._job.absent = set(range(1, channel.world.size)) - set(answering())

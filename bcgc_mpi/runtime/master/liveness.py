@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import time
 
-from bcgc_mpi.runtime.master.greetings import Peer
+from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.transport import pacing
 
 

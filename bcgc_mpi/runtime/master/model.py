@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterable, Mapping
 import torch
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.gradients.data import WholeData
 from bcgc_mpi.gradients.layout import Layout, buffer_places, signature
-from bcgc_mpi.gradients.mirroring import DATA, Original
 from bcgc_mpi.gradients.objective import Objective
 from bcgc_mpi.gradients.total import Total
+from bcgc_mpi.mirroring.mirror import DATA, Original
 from bcgc_mpi.runtime.transport.buffers import Buffer, Pool
+from bcgc_mpi.samples.datasets import WholeData
 
 _MOST_METRICS = 1000
 
@@ -21,7 +21,7 @@ class SharedModel:
     def __init__(self, objective: Objective, data: WholeData) -> None:
         self.objective, self.data = objective, data
         self.signature = signature(objective.whole)
-        self.mirror = Original(objective, data.dataset)
+        self.mirror = Original(objective.whole, objective.objects, data.dataset)
         self._adopt(Layout(objective.whole))
         self.mirror.begin()
 

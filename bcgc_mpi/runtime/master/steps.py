@@ -10,18 +10,36 @@ from typing import Any
 
 import numpy as np
 
+from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.gradients.objective import Call
-from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.planning.plan import Plan
-from bcgc_mpi.runtime.master.greetings import Peer
+from bcgc_mpi.runtime.master.holdings import Holdings
 from bcgc_mpi.runtime.master.inbox import Inbox
+from bcgc_mpi.runtime.master.model import SharedModel
+from bcgc_mpi.runtime.master.pass_sizes import PassSizes
+from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.setups import Setups
 from bcgc_mpi.runtime.master.workloads import Workloads
+from bcgc_mpi.runtime.payloads import StepInputs
+from bcgc_mpi.runtime.protocol import Step
 from bcgc_mpi.runtime.transport.buffers import Buffer
-from bcgc_mpi.runtime.transport.channel import Channel
-from bcgc_mpi.runtime.transport.messages import Step
-from bcgc_mpi.runtime.transport.notes import Kind, Note
 from bcgc_mpi.runtime.transport.pacing import Pacing
+
+_UNSENDABLE = (
+    "The values of backward() cannot be sent to the workers ({}). Pass numbers, text and tensors."
+)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """What one call of `backward` asks for."""
+
+    #: Its places in the data, rising, and whether that is the whole data set.
+    positions: np.ndarray
+    whole: bool
+    call: Call
+    #: The positions of the next step's batch, if they are known.
+    upcoming: np.ndarray | None
 
 
 @dataclass
@@ -32,20 +50,16 @@ class Round:
     step: int
     plan: Plan
     ranks: tuple[int, ...]
-    #: The batch's places in the data, rising, and whether that is the whole data set.
-    positions: np.ndarray
-    whole: bool
+    batch: Batch
     weights: Buffer
-    call: Call
-    #: The positions of the next step's batch, if they are known.
-    upcoming: np.ndarray | None
     #: What each rank is slowed down by on purpose.
     delays: dict[int, float]
-    total: Total
     started: float = field(default_factory=time.monotonic)
     #: When each rank was sent the step, and when each block of the gradient was complete.
     sent: dict[int, float] = field(default_factory=dict)
     decoded: dict[int, float] = field(default_factory=dict)
+    #: The pickled inputs, by the version of rank 0's changes that a worker has.
+    inputs: dict[int, bytes] = field(default_factory=dict)
     #: A worker has done all that it was asked, so the silence of the others counts.
     someone_finished: bool = False
     #: It has failed in a way that another attempt will not.
@@ -60,28 +74,29 @@ class Round:
         return max(self.decoded.values())
 
 
+@dataclass
 class Steps(ABC):
     """The master's side of one kind of step, for a whole session."""
 
-    round: Round
+    inbox: Inbox
+    model: SharedModel
+    setups: Setups
+    holdings: Holdings
+    sizes: PassSizes
+    pacing: Pacing
+    work: Workloads
+    round: Round = field(init=False)
 
-    def __init__(
-        self, channel: Channel, inbox: Inbox, setups: Setups, pacing: Pacing, work: Workloads
-    ) -> None:
-        self._channel, self._inbox, self._setups, self._pacing = channel, inbox, setups, pacing
-        self._peers, self._liveness, self._work = inbox.peers, inbox.liveness, work
-        inbox.on_note = self.heard
+    @abstractmethod
+    def prepare(self, plan: Plan, ranks: tuple[int, ...]) -> None:
+        """Renew the workers' setups, if anything that they rest on has changed."""
 
     @abstractmethod
     def begin(self, round: Round) -> None: ...
 
     @abstractmethod
-    def heard(self, peer: Peer, note: Note) -> None:
-        """A worker's note, of this round or of an earlier one."""
-
-    @abstractmethod
     def advance(self) -> bool:
-        """Act on what was heard. True once the round's `total` has the whole gradient."""
+        """Act on the inbox's reports. True once the model's `total` has the whole gradient."""
 
     @abstractmethod
     def nap(self) -> None: ...
@@ -106,33 +121,27 @@ class Steps(ABC):
     def timeline(self) -> dict[str, Any]:
         """What each worker did in the round, as `timeline.jsonl` keeps it."""
 
-    @property
     def sending(self) -> set[int]:
         """The ranks that are in the middle of a result."""
         return set()
 
-    def _is_set_up(self, peer: Peer) -> bool:
-        """Whether it can be sent the step. An idle one that lacks its setup is sent that."""
-        if not peer.owed and peer.version != self._setups.version:
-            self._setups.send(peer)
-        return not peer.owed and peer.version == self._setups.version
-
-    def _send_step(self, peer: Peer, delay: float, chunk: int = 0, overlap: bool = False) -> None:
+    def _send_step(
+        self, peer: Peer, delay: float, positions: np.ndarray | None = None, chunk: int = 0
+    ) -> None:
         """With a `chunk` size, the weights follow in a stream."""
-        round, pacing = self.round, self._pacing
-        pulse = pacing.relay_pulse if chunk else pacing.pulse(self._liveness.timeout)
-        values = Step(
-            round.step, delay, pacing.poll, pulse, pacing.quiet, chunk, overlap, pacing.usual
-        )
-        message = self._setups.batch_for(peer, None if round.whole else round.positions, round.call)
-        payloads = [message] if chunk else [round.weights.raw, message]
-        round.weights.transfers += self._tell(peer, Kind.STEP, values=values, payloads=payloads)
-        round.sent[peer.rank] = round.elapsed
-
-    def _tell(self, peer: Peer, kind: Kind, item: int = 0, **more: Any) -> list[Any]:
-        return self._channel.tell(peer.rank, kind, self.round.number, peer.version, item, **more)
+        round, pacing, mirror = self.round, self.pacing, self.model.mirror
+        if peer.changes not in round.inputs:
+            modes = bytes(module.training for module in self.model.layout.modules)
+            inputs = StepInputs(positions, modes, round.batch.call, mirror.since(peer.changes))
+            round.inputs[peer.changes] = packed(inputs, _UNSENDABLE)
+        pulse = pacing.relay_pulse if chunk else pacing.pulse(self.inbox.liveness.timeout)
+        times = (delay, pacing.poll, pulse, pacing.quiet, pacing.usual)
+        weights = b"" if chunk else round.weights.raw
+        step = Step(round.number, round.step, *times, chunk, weights, round.inputs[peer.changes])
+        round.weights.transfers += self.inbox.mailbox.send(peer.rank, step)
+        round.sent[peer.rank], peer.changes = round.elapsed, mirror.version
 
     def _someone_finished(self, seconds: float) -> None:
         if not self.round.someone_finished:
             self.round.someone_finished = True
-            self._liveness.step_took(seconds)
+            self.inbox.liveness.step_took(seconds)

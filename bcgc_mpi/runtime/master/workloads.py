@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Callable
 
-from bcgc_mpi.runtime.transport.messages import Timing
+from bcgc_mpi.runtime.protocol import Timing
 
 _REMEMBERED = 48
 
 
 class Workloads:
-    def __init__(self, workers: int, warming_up: Callable[[], bool]) -> None:
-        """The first step loads libraries and fills caches, so its times say little."""
-        self._warming_up = warming_up
+    def __init__(self, workers: int) -> None:
+        #: The first step loads libraries and fills caches, so its times say little.
+        self.warming_up = True
         #: By rank: its passes, and in balanced steps the samples that were `counted` and `wasted`.
         self.counts: dict[int, collections.Counter[str]] = collections.defaultdict(
             collections.Counter
@@ -25,8 +24,8 @@ class Workloads:
         self._recent: collections.deque[Timing] = collections.deque(maxlen=4 * workers)
 
     def add(self, rank: int, timing: Timing) -> None:
-        self.counts[rank]["passes"] += int(timing.passes)
-        if not (self._warming_up() or timing.compiled):
+        self.counts[rank]["passes"] += timing.passes
+        if not (self.warming_up or timing.compiled):
             if not self.paces:
                 self._recent.clear()
             self.paces.append(timing.seconds / timing.samples)
@@ -41,10 +40,11 @@ class Workloads:
     def take_times(self, share: float) -> dict[int, float]:
         """By rank, the seconds for so many samples at the pace reported since the last call."""
         reports, self._unreported = self._unreported, collections.defaultdict(list)
-        return {
-            rank: share * sum(one.seconds for one in own) / sum(one.samples for one in own)
+        paces = (
+            (rank, sum(one.seconds for one in own) / sum(one.samples for one in own))
             for rank, own in sorted(reports.items())
-        }
+        )
+        return {rank: float(f"{share * pace:.4g}") for rank, pace in paces}
 
     @property
     def seconds_per_sample(self) -> dict[int, float]:

@@ -1,71 +1,86 @@
-"""One rank's end of all messages. Nothing here blocks or spins."""
+"""One rank's end of all transfers. It moves bytes, and nothing here blocks or spins.
+
+A frame is a short head and any number of parts. Each rank's frames arrive whole and in order.
+"""
 
 from __future__ import annotations
 
+import collections
+import struct
 import time
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from bcgc_mpi.runtime.transport import pacing
-from bcgc_mpi.runtime.transport.buffers import Transfer, aligned
+from bcgc_mpi.runtime.transport.buffers import Transfer
 from bcgc_mpi.runtime.transport.mpi import World
-from bcgc_mpi.runtime.transport.notes import MOST_PUSHED, NOTE_BYTES, Kind, Note
 
-NOTE_TAG, PAYLOAD_TAG, GRANTED_TAG, ROLL_CALL_TAG = range(4)
+#: Bare bytes have tags of their own, and their receiver must know that they come.
+HEAD_TAG, PART_TAG, BARE_TAG, ROLL_CALL_TAG = range(4)
+#: A longer transfer is large: it is worth looking more often until it has ended.
+MOST_SMALL = 128 << 10
+_LONGEST_HEAD = 256
 # Counts are 32-bit before MPI 4.
 _CHUNK = 1 << 30
-_ANSWERED = (Kind.READY, Kind.OFFER, Kind.JOINED, Kind.DONE)
+#: Gives the buffer for a frame's part, from the head, the part's number and its length.
+Allocate = Callable[[bytes, int, int], Any]
+
+
+class Frame(NamedTuple):
+    source: int
+    head: bytes
+    parts: list[Any]
+    transfers: list[Transfer]
 
 
 class Channel:
     def __init__(self, world: World) -> None:
         self.world = world
-        #: How many sessions this rank has entered, and the master's latest round.
-        self.sessions, self.rounds = 0, 0
-        #: Notes that came too early, to be read again later.
-        self.later: list[tuple[Note, list[Transfer]]] = []
-        #: Workers that were silent when the last session ended.
-        self.absent: set[int] = set()
         self.pending: list[Transfer] = []
-        self._inbox = bytearray(NOTE_BYTES)
+        #: By sender, the frames whose parts are still on their way, and those behind them.
+        self.arriving: dict[int, collections.deque[Frame]] = {}
+        self._whole: collections.deque[Frame] = collections.deque()
+        self._inbox = bytearray(_LONGEST_HEAD)
         self._patience = pacing.AFTER_NEWS
         self._hurry_until = 0.0
-        self._bell = world.bell
 
-    def tell(
-        self,
-        rank: int,
-        kind: Kind,
-        round: int = 0,
-        version: int = 0,
-        item: int = 0,
-        values: Sequence[float] = (),
-        payloads: Sequence[Any] = (),
-    ) -> list[Transfer]:
-        note = Note.packed((kind, round, version, item), [*map(len, payloads)], values)
-        first = self.send(note, rank, NOTE_TAG)
-        if kind in _ANSWERED:
-            self._patience = pacing.AFTER_NEWS
-        sent = [first, *(self.send(part, rank, PAYLOAD_TAG) for part in payloads if len(part))]
-        self._bell.ring(rank)
+    def post(self, rank: int, head: bytes, parts: Sequence[Any]) -> list[Transfer]:
+        lengths = struct.pack(f"<B{len(parts)}q", len(parts), *map(len, parts))
+        sent = [self.send(lengths + head, rank, HEAD_TAG)]
+        sent += [self.send(part, rank, PART_TAG) for part in parts if len(part)]
+        self.world.wake_ups.wake(rank)
         return sent
 
     def send(self, buffer: Any, rank: int, tag: int) -> Transfer:
         return self._start(self.world.send, buffer, rank, tag)
 
-    def receive(self, buffer: Any, rank: int, tag: int = PAYLOAD_TAG) -> Transfer:
+    def receive(self, buffer: Any, rank: int, tag: int) -> Transfer:
         return self._start(self.world.receive, buffer, rank, tag)
 
-    def payloads(self, note: Note) -> list[Transfer]:
-        """Start to receive what follows a note. Sends are never cancelled, so all must be."""
-        return [self.receive(aligned(length), note.source) for length in note.lengths if length]
-
-    def notes(self) -> Iterator[Note]:
-        """The notes that have arrived. Receive each one's payloads before taking the next."""
-        while (source := self.world.take(self._inbox, NOTE_TAG)) is not None:
-            self._patience = pacing.AFTER_NEWS
-            yield Note.unpacked(self._inbox, source)
+    def frames(self, allocate: Allocate) -> Iterator[Frame]:
+        """Those that have wholly arrived. One whose sender has died meanwhile is left out."""
+        while (source := self.world.take(self._inbox, HEAD_TAG)) is not None:
+            lengths = struct.unpack_from(f"<{self._inbox[0]}q", self._inbox, 1)
+            head = bytes(self._inbox[1 + 8 * len(lengths) :])
+            parts = [allocate(head, *own) if own[1] else b"" for own in enumerate(lengths)]
+            transfers = [self.receive(part, source, PART_TAG) for part in parts if len(part)]
+            queue = self.arriving.setdefault(source, collections.deque())
+            queue.append(Frame(source, head, parts, transfers))
+            self.expect_news()
         self.progress()
+        for source, queue in list(self.arriving.items()):
+            while queue and all(transfer.done for transfer in queue[0].transfers):
+                frame = queue.popleft()
+                if not any(transfer.failed for transfer in frame.transfers):
+                    self._whole.append(frame)
+            if not queue:
+                del self.arriving[source]
+        while self._whole:
+            yield self._whole.popleft()
+
+    def expect_news(self) -> None:
+        """The next naps are short."""
+        self._patience = pacing.AFTER_NEWS
 
     def progress(self) -> None:
         if self.pending:  # Over TCP a transfer advances only inside MPI calls.
@@ -76,8 +91,8 @@ class Channel:
         """Whether bytes are on their way. A transfer to a frozen rank soon stops counting."""
         return bool(self.pending) and time.monotonic() < self._hurry_until
 
-    def await_note(self, poll: float, quiet: float, longest: float) -> None:
-        """Nap until a note is there. None is likely in the first `quiet` seconds.
+    def await_frame(self, poll: float, quiet: float, longest: float) -> None:
+        """Nap until a frame is there. None is likely in the first `quiet` seconds.
 
         It does nothing else between two naps, since each look takes time from a worker that
         shares this core.
@@ -86,27 +101,27 @@ class Channel:
         while True:
             left = min(longest, pacing.LONGEST_NAP) - (waited := time.monotonic() - started)
             self.rest(max(poll, min((quiet - waited) / 2, left)), max(poll, left))
-            if self.pending or left <= poll or self.world.waiting(NOTE_TAG):
+            if self.pending or left <= poll or self.world.waiting(HEAD_TAG):
                 return
 
     def rest(self, poll: float, longest: float) -> None:
-        """Sleep until a note comes, for `longest` at most. Without the bell, nap for `poll`.
+        """Sleep until a frame comes, for `longest` at most. Without wake-ups, nap for `poll`.
 
-        After news it naps too, since MPI can take several looks to reach a note that has rung.
+        After news it naps too: the frame that a wake-up announced may take MPI several looks.
         """
-        if not self._bell.reaches_all or self.pending or self._patience < 1:
+        if not self.world.wake_ups.reaches_all or self.pending or self._patience < 1:
             self.nap(min(poll, longest))
-        elif self._bell.wait(min(longest, pacing.LONGEST_REST)):
+        elif self.world.wake_ups.wait(min(longest, pacing.LONGEST_REST)):
             self._patience = pacing.AFTER_NEWS
 
     def nap(self, longest: float, deaf: bool = False) -> None:
         """Sleep briefly after news and while bytes flow, and longer as nothing happens.
 
-        The bell ends it, unless it is `deaf`. Only one thread may listen for that.
+        A wake-up ends it, unless it is `deaf`. Only one thread may listen for those.
         """
         seconds = min(longest, pacing.SHORTEST_NAP) if self.moving else longest * self._patience
-        rung = (time.sleep if deaf else self._bell.wait)(seconds)
-        self._patience = pacing.AFTER_NEWS if rung else min(self._patience * 2, 1.0)
+        woken = (time.sleep if deaf else self.world.wake_ups.wait)(seconds)
+        self._patience = pacing.AFTER_NEWS if woken else min(self._patience * 2, 1.0)
 
     def _start(self, call: Any, buffer: Any, rank: int, tag: int) -> Transfer:
         chunks = [buffer]
@@ -118,7 +133,7 @@ class Channel:
             transfer = Transfer(buffer, [call(chunk, rank, tag) for chunk in chunks])
         if not self._test(transfer):
             self.pending.append(transfer)
-            if len(buffer) > MOST_PUSHED:
+            if len(buffer) > MOST_SMALL:
                 due = transfer.started + len(buffer) / pacing.LEAST_HURRIED_RATE
                 self._hurry_until = max(self._hurry_until, due)
         return transfer

@@ -11,7 +11,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime.transport.bell import Bell
 from bcgc_mpi.runtime.transport.environment import (
     ULFM_VARIABLES,
     deliver_output,
@@ -21,6 +20,7 @@ from bcgc_mpi.runtime.transport.environment import (
 )
 from bcgc_mpi.runtime.transport.pmix import Launcher
 from bcgc_mpi.runtime.transport.shared_memory import Host, fit
+from bcgc_mpi.runtime.transport.wakeup import WakeUps
 
 _LAUNCH_HINT = "Use the mpirun of that MPI: `bcgc train -n RANKS` and `bcgc run` find it."
 
@@ -99,13 +99,14 @@ class World:
         self._comm, request = mpi.COMM_WORLD.Idup()
         _await(request)
         self._comm.Set_errhandler(mpi.ERRORS_RETURN)
-        self.bell = Bell(self._exchange)
+        self.wake_ups = WakeUps(self._exchange)
 
-    def _exchange(self, own: bytes) -> list[bytes]:
-        """Every rank's bytes, of one length. It waits for all ranks, so it is for start-up."""
-        every = bytearray(len(own) * self.size)
-        _await(self._comm.Iallgather([own, self._mpi.BYTE], [every, self._mpi.BYTE]))
-        return [bytes(every[at : at + len(own)]) for at in range(0, len(every), len(own))]
+    def _exchange(self, own: str) -> list[str]:
+        """Every rank's short text. It waits for all ranks, so it is for start-up."""
+        size, byte = 128, self._mpi.BYTE
+        padded, every = own.encode().ljust(size)[:size], bytearray(size * self.size)
+        _await(self._comm.Iallgather([padded, byte], [every, byte]))
+        return [every[at : at + size].decode().rstrip() for at in range(0, len(every), size)]
 
     def send(self, buffer: Any, rank: int, tag: int) -> Any:
         return self._guarded(self._comm.Isend, [buffer, self._mpi.BYTE], rank, tag)
@@ -134,18 +135,24 @@ class World:
 
     def knocked(self, tag: int) -> bool:
         """Take an empty message from rank 0, if there is one. Safe from a second thread."""
-        with contextlib.suppress(self._mpi.Exception):
+        try:
             for _ in range(2):
                 if (message := self._comm.Improbe(0, tag)) is not None:
                     message.Recv([bytearray(), self._mpi.BYTE])
                     return True
+        except self._mpi.Exception as error:
+            if not self._is_a_death(error):
+                raise
         return False
+
+    def _is_a_death(self, error: Any) -> bool:
+        return survives_kills() and error.Get_error_class() == self._mpi.ERR_PROC_FAILED
 
     def _guarded(self, call: Any, *arguments: Any) -> Any:
         try:
             return call(*arguments)
         except self._mpi.Exception as error:
-            if not survives_kills() or error.Get_error_class() != self._mpi.ERR_PROC_FAILED:
+            if not self._is_a_death(error):
                 raise
         failed = self._comm.Get_failed()
         self.dead.update(failed.Translate_ranks(None, self._comm.group))

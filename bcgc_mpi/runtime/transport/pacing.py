@@ -11,7 +11,7 @@ import statistics
 
 #: The nap while bytes flow, and the longest of all.
 SHORTEST_NAP, LONGEST_NAP = 30e-6, 0.02
-#: The longest sleep of a rank that every note wakes.
+#: The longest sleep of a rank that every message wakes.
 LONGEST_REST = 0.1
 #: After news, the first nap has this share of its length. The next ones double.
 AFTER_NEWS = 0.25

@@ -1,4 +1,4 @@
-"""A worker's connection: duties and news coming in, reports and results going out."""
+"""A worker's connection: requests and news coming in, reports and results going out."""
 
 from __future__ import annotations
 
@@ -7,37 +7,32 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import assert_never
 
-import numpy as np
-
+from bcgc_mpi.runtime import protocol
+from bcgc_mpi.runtime.job import Job
+from bcgc_mpi.runtime.protocol import MASTER
 from bcgc_mpi.runtime.transport import pacing
-from bcgc_mpi.runtime.transport.buffers import Buffer, Transfer, aligned
-from bcgc_mpi.runtime.transport.channel import GRANTED_TAG
-from bcgc_mpi.runtime.transport.job import Job
-from bcgc_mpi.runtime.transport.messages import Step
-from bcgc_mpi.runtime.transport.notes import MASTER, MOST_PUSHED, Kind, Note
+from bcgc_mpi.runtime.transport.buffers import Buffer, Transfer
+from bcgc_mpi.runtime.transport.channel import BARE_TAG, MOST_SMALL
 from bcgc_mpi.runtime.worker.relay import Relay
-
-_DUTIES = (Kind.SETUP, Kind.STEP, Kind.PASS, Kind.TRIAL, Kind.RESET)
 
 
 class Dropped(BaseException):
-    """The step is over in the middle of a pass. No `except Exception` of the user's stops this."""
+    """The step is over. No `except Exception` stops this."""
 
 
 class Connection:
     def __init__(self, job: Job) -> None:
-        self._job, self._channel = job, job.channel
-        self.relay = Relay(job.channel)
-        #: Where the weights are received.
-        self.weights = np.empty(0, np.uint8)
+        self._job, self._channel, self.mailbox = job, job.channel, job.mailbox
+        self.relay = Relay(job.mailbox)
         #: The master has left the session, or is ending the job.
         self.stopped = self.closing = False
         #: The master waits for an answer, so the worker shows life now and then.
         self.owing = self._compiling = False
-        self._step = Step(0, 0, pacing.LONGEST_NAP, 0.25, 0, 0)
-        self._duties: collections.deque[tuple[Note, list[Transfer]]] = collections.deque()
-        self._round = self._version = self._dropped = 0
+        self._step = protocol.Step(0, 0, 0, pacing.LONGEST_NAP, 0.25, 0, 0, 0, b"", b"")
+        self._requests: collections.deque[protocol.Request] = collections.deque()
+        self._round = self._dropped = 0
         self._offers: dict[int, Buffer] = {}
         self._told = self._quiet_until = 0.0
         self._computing, self._turn = threading.Event(), threading.Lock()
@@ -46,22 +41,17 @@ class Connection:
 
     @property
     def dropped(self) -> bool:
-        """The step of the present duty is over."""
+        """The step of the present request is over."""
         return self.stopped or self._dropped >= self._round
 
     @property
     def _sending(self) -> bool:
         return bool(self._offers or self._channel.pending or self.relay.moving)
 
-    def duties(self) -> Iterator[tuple[Note, list[np.ndarray]]]:
-        """Each duty in turn, once it has wholly arrived."""
-        while self.wait(self._has_duty, droppable=False):
-            note, transfers = self._duties.popleft()
-            self._round, self._version = note.round, note.version
-            yield note, [transfer.buffer for transfer in transfers]
-
-    def _has_duty(self) -> bool:
-        return bool(self._duties) and all(transfer.done for transfer in self._duties[0][1])
+    def requests(self) -> Iterator[protocol.Request]:
+        while self.wait(lambda: bool(self._requests), droppable=False):
+            self._round = self._requests[0].round
+            yield self._requests.popleft()
 
     def wait(self, ready: Callable[[], bool], droppable: bool = True) -> bool:
         """Sleep until `ready()`. False if the master has stopped or dropped the step first."""
@@ -98,55 +88,64 @@ class Connection:
 
     def listen(self) -> bool:
         """Take in the news, and show life. False once the step is stale."""
-        if (self.owing or self._duties) and time.monotonic() - self._told > self._step.pulse:
-            self.tell(Kind.PULSE)
+        arriving = self._channel.arriving.get(MASTER)
+        # The master counts the silence from when it began to send a request.
+        since = max(self._told, arriving[0].transfers[0].started) if arriving else self._told
+        if (
+            self.owing or self._requests or arriving
+        ) and time.monotonic() - since > self._step.pulse:
+            self.send(protocol.Pulse(self._round, working=True))
         self._read()
         return not self.dropped
 
     def play_dead(self) -> None:
-        self.owing = False
+        owing, self.owing = self.owing, False
         self.relay.end()
         self.wait(lambda: False)
+        self.owing = owing
 
     def _read(self) -> None:
-        for note in () if self.stopped else self._channel.notes():
-            if note.kind in (Kind.DROP, Kind.RESET):
-                self._drop(note.round)
-            if note.kind in _DUTIES:
-                self._duties.append((note, self._receive(note)))
-            elif note.kind in (Kind.GRANT, Kind.DECLINE):
-                buffer = self._offers.pop(note.item)
-                buffer.held = False
-                if note.kind == Kind.GRANT:
-                    buffer.transfers = [self._channel.send(buffer.raw, MASTER, GRANTED_TAG)]
-            elif note.kind in (Kind.STOP, Kind.CLOSING):
-                self.stopped, self.closing = True, note.kind == Kind.CLOSING
-                self.relay.end()
-                break  # What follows is for the next session.
-            else:
-                self.relay.heard(note)
+        for _, message in () if self.stopped else self.mailbox.received():
+            self._handle(message)
+            if self.stopped:  # What follows is for the next session.
+                break
         self.relay.advance()
-        if (
-            self.relay.round or self._compiling
-        ) and time.monotonic() - self._told > self._step.pulse:
-            self.tell(Kind.PULSE if self._compiling else Kind.ALIVE)
+        silent = time.monotonic() - self._told > self._step.pulse
+        if silent and (self.relay.round or self._compiling):
+            self.send(protocol.Pulse(self._round, working=self._compiling))
         self._job.check_master()
 
-    def _receive(self, note: Note) -> list[Transfer]:
-        if not self._duties:  # The master counts the silence from here.
-            self._told = max(self._told, time.monotonic() - self._step.pulse / 2)
-        if note.kind != Kind.STEP:
-            return self._channel.payloads(note)
-        self._step, self._told = Step.of(note), time.monotonic()
-        self._quiet_until = self._told + self._step.quiet
-        self._dropped = note.round - 1  # After a RESET the same round may come again.
-        if self._step.chunk:
-            self.relay.begin(
-                note.round, self.weights, int(self._step.chunk), bool(self._step.overlap)
-            )
-            return self._channel.payloads(note)
-        buffers = (self.weights, aligned(note.lengths[1]))
-        return [self._channel.receive(buffer, MASTER) for buffer in buffers]
+    def _handle(self, message: protocol.ToWorker) -> None:
+        """It may run on the second thread, during a pass. Requests wait for the first."""
+        match message:
+            case protocol.Setup() | protocol.Pass() | protocol.DryRun():
+                self._requests.append(message)
+            case protocol.Step():
+                self._requests.append(message)
+                self._step, self._told = message, time.monotonic()
+                self._quiet_until = self._told + message.quiet
+                self._dropped = message.round - 1  # A worker may rejoin a round that it left.
+                if message.chunk:
+                    self.relay.begin(message)
+            case protocol.Drop():
+                self._drop(message.round)
+                self._requests += [message] * message.request
+            case protocol.Grant():
+                buffer = self._offers.pop(message.block)
+                buffer.held = False
+                if message.needed:
+                    buffer.transfers = [self._channel.send(buffer.raw, MASTER, BARE_TAG)]
+            case protocol.Keep() | protocol.Feed() | protocol.Gather():
+                self.relay.obey(message)
+            case protocol.Weights() | protocol.PartialSum() | protocol.Probe():
+                self.relay.take(message)
+            case protocol.Stop():
+                self.stopped, self.closing = True, message.job
+                self.relay.end()
+            case protocol.Announce() | protocol.Exit():
+                pass  # They come outside a session.
+            case _:
+                assert_never(message)
 
     def _drop(self, round: int) -> None:
         self._dropped = round
@@ -154,25 +153,25 @@ class Connection:
         while self._offers:
             self._offers.popitem()[1].held = False
 
-    def tell(
-        self, kind: Kind, item: int = 0, values: tuple[float, ...] = (), payload: object = b""
-    ) -> list[Transfer]:
+    def send(self, message: protocol.ToMaster) -> list[Transfer]:
         self._told = time.monotonic()
-        return self._channel.tell(MASTER, kind, self._round, self._version, item, values, [payload])
+        if isinstance(message, protocol.Ready | protocol.Done | protocol.Offer):
+            self._channel.expect_news()
+        return self.mailbox.send(MASTER, message)
 
     def submit(self, block: int, buffer: Buffer) -> None:
-        """A coded block. A large one is only offered."""
-        if len(buffer.raw) <= MOST_PUSHED:
-            buffer.transfers = self.tell(Kind.RESULT, block, payload=buffer.raw)
+        """A large block is only offered, so that the master takes in no more than it needs."""
+        if len(buffer.raw) <= MOST_SMALL:
+            buffer.transfers = self.send(protocol.Result(self._round, block, buffer.raw))
             buffer.held = False
         else:
             self._offers[block] = buffer
-            self.tell(Kind.OFFER, block)
+            self.send(protocol.Offer(self._round, block))
 
-    def ready(self, values: tuple[float, ...] = ()) -> None:
+    def ready(self, finished: bool, elapsed: float, timing: protocol.Timing) -> None:
         if self._offers:
             self.wait(lambda: not self._offers)
-        self.tell(Kind.READY, values=values)
+        self.send(protocol.Ready(self._round, finished, elapsed, timing))
         self.owing = False
 
     @contextlib.contextmanager
@@ -186,15 +185,6 @@ class Connection:
             with self._turn:
                 self._computing.clear()
                 self._compiling = False
-
-    def await_weights(self, length: int) -> float:
-        """Inside `computing`. Returns the seconds that this took."""
-        started = time.monotonic()
-        while not self.relay.has(length):
-            if self.dropped:
-                raise Dropped
-            time.sleep(self._step.poll * pacing.AFTER_NEWS)
-        return time.monotonic() - started
 
     def compiling(self) -> None:
         """The pass that is under way will take long, and is no reason to give the worker up."""

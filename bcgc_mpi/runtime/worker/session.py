@@ -9,20 +9,20 @@ from typing import Any
 
 import torch
 
+from bcgc_mpi.backend import devices
+from bcgc_mpi.backend.randomness import borrowed
+from bcgc_mpi.backend.threads import chosen_threads, threads_restored
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.gradients import devices
-from bcgc_mpi.gradients.contents import contents
-from bcgc_mpi.gradients.data import HeldData, WholeData
 from bcgc_mpi.gradients.layout import signature
 from bcgc_mpi.gradients.objective import Objective, lone_samples_allowed, without_gradient_hooks
-from bcgc_mpi.gradients.randomness import borrowed
-from bcgc_mpi.gradients.threads import chosen_threads, threads_restored
+from bcgc_mpi.runtime.job import Job
+from bcgc_mpi.runtime.protocol import Hello, Left
 from bcgc_mpi.runtime.transport import environment
-from bcgc_mpi.runtime.transport.job import Job
-from bcgc_mpi.runtime.transport.notes import MASTER, Kind
 from bcgc_mpi.runtime.worker.connection import Connection
 from bcgc_mpi.runtime.worker.loop import Worker
 from bcgc_mpi.runtime.worker.passes import Passes
+from bcgc_mpi.samples.contents import contents
+from bcgc_mpi.samples.datasets import HeldData, WholeData
 from bcgc_mpi.version import __version__
 
 
@@ -47,9 +47,7 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
         hello["error"] = str(error)
     environment.keep_heap()
     job.serving = True
-    channel.tell(
-        MASTER, Kind.HELLO, version=channel.sessions, payloads=[json.dumps(hello).encode()]
-    )
+    master.send(Hello(job.sessions, json.dumps(hello)))
     try:
         if "error" in hello:
             master.wait(lambda: False, droppable=False)
@@ -67,8 +65,4 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
         job.serving = False
     if master.closing:
         raise SystemExit(0)
-    channel.tell(MASTER, Kind.LEFT, version=channel.sessions)
-    # A late step may still be written into the parameters' buffer.
-    if channel.pending and "error" not in hello:
-        for parameter in objective.whole.parameters():
-            parameter.data = parameter.data.clone()
+    master.send(Left(job.sessions, job=False))

@@ -1,0 +1,106 @@
+"""Accelerators: choosing one, waiting for it, and the host memory that it copies to."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from bcgc_mpi.errors import InputError
+
+_NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED", re.I)
+
+
+def accelerators() -> dict[str, int]:
+    """How many devices of each kind this process sees, apart from the CPU."""
+    counts = {}
+    for kind in ("cuda", "xpu", "mps", torch._C._get_privateuse1_backend_name()):
+        if (module := getattr(torch, kind, None)) is not None and module.is_available():
+            counts[kind] = module.device_count()
+    return counts
+
+
+def device_for(wanted: str, local_rank: int, seen: Mapping[str, int], who: str) -> str:
+    """`seen` is that rank's `accelerators()`."""
+    try:
+        device = torch.device(wanted)
+    except RuntimeError:
+        raise InputError(f"--device {wanted} is unknown. Use cpu, cuda or cuda:INDEX.") from None
+    if device.type == "cpu":
+        return wanted
+    if (device.index or 0) >= (count := seen.get(device.type, 0)):
+        raise InputError(
+            f"--device {wanted}: {who} sees {count} such GPUs. Use --device cpu, or leave it out "
+            "and put each rank's model on its own device."
+        )
+    return f"{device.type}:{local_rank % count if device.index is None else device.index}"
+
+
+def device_of(model: torch.nn.Module) -> torch.device:
+    return next(model.parameters(), torch.empty(0)).device
+
+
+def _call(device: torch.device, name: str, *arguments: Any) -> Any:
+    """Back ends differ in what they offer."""
+    function = getattr(torch.get_device_module(device), name, None)
+    return function and function(*arguments)
+
+
+def make_current(device: torch.device) -> None:
+    """For tensors that the user's code makes on plain "cuda"."""
+    if device.type != "cpu":
+        _call(device, "set_device", device)
+
+
+def synchronize(device: torch.device) -> None:
+    """Kernels run behind the Python code that queues them."""
+    if device.type != "cpu":
+        _call(device, "synchronize", *[device][: device.type != "mps"])
+
+
+def hardware(device: torch.device) -> str:
+    """Ranks that differ in this may round differently."""
+    if device.type == "cpu":
+        return f"torch {torch.__version__}, {torch.backends.cpu.get_cpu_capability()}"
+    return f"torch {torch.__version__}, {_call(device, 'get_device_name', device) or device.type}"
+
+
+def pinned(length: int) -> np.ndarray:
+    """Host bytes that a device can copy to directly, where its back end has such memory."""
+    with contextlib.suppress(RuntimeError):
+        return torch.empty(length, dtype=torch.uint8, pin_memory=True).numpy()
+    return torch.empty(length, dtype=torch.uint8).numpy()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+
+
+def moved(batch: Any, device: torch.device) -> Any:
+    """The batch with its tensors on the device, however they are nested."""
+    if hasattr(batch, "to"):
+        result = batch.to(device)
+        return batch if result is None else result
+    if isinstance(batch, Mapping):
+        return {name: moved(value, device) for name, value in batch.items()}
+    if isinstance(batch, list | tuple):
+        values = [moved(value, device) for value in batch]
+        return getattr(batch, "_make", type(batch))(values)
+    if dataclasses.is_dataclass(batch) and not isinstance(batch, type):
+        names = [field.name for field in dataclasses.fields(batch)]
+    else:
+        names = [
+            name for name, own in getattr(batch, "__dict__", {}).items() if torch.is_tensor(own)
+        ]
+    twin = copy.copy(batch) if names else batch
+    for name in names:
+        object.__setattr__(twin, name, moved(getattr(batch, name), device))
+    return twin

@@ -1,0 +1,122 @@
+"""Small passes that change nothing, whose results two ranks or two ways of cutting can compare."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from bcgc_mpi.backend.randomness import borrowed, reseed
+from bcgc_mpi.gradients.compiling import stance
+from bcgc_mpi.gradients.layout import Layout
+from bcgc_mpi.gradients.objective import Call, Loss, Objective, without_gradient_hooks
+from bcgc_mpi.samples.datasets import Samples
+
+# So many coordinates of each tensor's gradient stand for it, beside its norm.
+_COORDINATES = 64
+
+
+@dataclass(frozen=True)
+class DryRun:
+    loss: Loss
+    #: The loss and its count, then each gradient's norm, then some coordinates of each. All are
+    #: of the sum over the samples.
+    figures: np.ndarray
+    #: The tensors outside the layout that the loss has a gradient for.
+    foreign: list[torch.Tensor]
+    #: Part of it was computed in 16 bits.
+    coarse: bool
+
+
+def parts(figures: np.ndarray, layout: Layout) -> list[np.ndarray]:
+    """The loss, the count, the norms and the coordinates."""
+    return np.split(figures, [1, 2, 2 + len(layout.trained)])
+
+
+@contextlib.contextmanager
+def calm(model: nn.Module) -> Iterator[None]:
+    """No dropout, whose masks differ between devices, and no statistics of a few samples."""
+    saved = []
+    for module in model.modules():
+        settings = vars(module)
+        rates = [
+            name for name, value in settings.items() if "drop" in name and type(value) is float
+        ]
+        for name in [*rates, *["p"] * isinstance(module, _DropoutNd)]:
+            saved.append((settings, name, settings[name]))
+            settings[name] = 0.0
+        if isinstance(module, _BatchNorm):
+            saved.append((settings, "training", module.training))
+            module.training = False
+    try:
+        yield
+    finally:
+        for settings, name, value in saved:
+            settings[name] = value
+
+
+@contextlib.contextmanager
+def aside(layout: Layout) -> Iterator[None]:
+    """For passes that are no part of training: gradients, hooks and random state are kept out."""
+    kept, kind = [parameter.grad for parameter in layout.trained], layout.trained[0].device.type
+    with contextlib.ExitStack() as stack:
+        for manager in (borrowed(), without_gradient_hooks(layout.model), stance("force_eager")):
+            stack.enter_context(manager)
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        try:
+            with torch.enable_grad():
+                yield
+        finally:
+            for parameter, grad in zip(layout.trained, kept, strict=True):
+                parameter.grad = grad
+
+
+def dry_run(
+    objective: Objective, layout: Layout, samples: Samples, call: Call, seed: int
+) -> DryRun:
+    """To be called inside `aside`."""
+    reseed(seed)
+    for parameter in layout.trained:
+        parameter.grad = None
+    loss = objective.forward(samples, samples.size, layout.trained[0].device, call)
+    foreign, coarse = _read_graph(loss.tensor, layout)
+    with contextlib.ExitStack() as stack:
+        for leaf in foreign:
+            stack.callback(setattr, leaf, "grad", leaf.grad)
+            leaf.grad = None
+        if loss.tensor.requires_grad:
+            loss.tensor.backward()
+    norms, coordinates = [], []
+    for parameter in layout.trained:
+        grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+        grad = grad.to_dense() if grad.is_sparse else grad
+        flat, parameter.grad = grad.reshape(-1), None
+        norms.append(float((flat.float() if flat.itemsize < 4 else flat).norm()))
+        coordinates += flat[:: len(flat) // _COORDINATES | 1].cpu().tolist()
+    figures = loss.factor * np.array([loss.tensor.item(), 0, *norms, *coordinates])
+    figures[1] = loss.count
+    return DryRun(dataclasses.replace(loss, tensor=loss.tensor.detach()), figures, foreign, coarse)
+
+
+def _read_graph(loss: torch.Tensor, layout: Layout) -> tuple[list[torch.Tensor], bool]:
+    trained, foreign, coarse = set(map(id, layout.trained)), [], False
+    nodes: list[Any] = [loss.grad_fn] if loss.grad_fn else []
+    seen = set(nodes)
+    while nodes:
+        node = nodes.pop()
+        if hasattr(node, "variable") and id(node.variable) not in trained:
+            foreign.append(node.variable)
+        coarse = coarse or any(one.dtype.itemsize < 4 for one in node._input_metadata)
+        new = {following for following, _ in node.next_functions if following} - seen
+        seen |= new
+        nodes += new
+    return foreign, coarse

@@ -1,0 +1,1 @@
+"""Keeps the state of each worker like that of rank 0."""

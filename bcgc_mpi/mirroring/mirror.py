@@ -1,0 +1,202 @@
+"""Makes a worker's model, data set and `sync` objects follow rank 0's, change by change."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import pickle
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from bcgc_mpi.backend.devices import device_of
+from bcgc_mpi.backend.packing import KnowingPickler, KnowingUnpickler
+from bcgc_mpi.mirroring.watching import Path, Watcher, holder_of, refill
+
+DATA = "dataset"
+_SET, _IN_PLACE, _DELETE, _LOAD = range(4)
+
+
+class _Mirror:
+    """Both sides name the same things by the same paths and numbers."""
+
+    def __init__(self, whole: nn.Module, objects: list[Any], dataset: Any) -> None:
+        """`whole` has every module and tensor that is mirrored, and `objects` are the rest."""
+        self._whole = whole
+        parts = {f"sync object {n}": part for n, part in enumerate(objects, 1)}
+        # An object that can save and load its state knows best what that is.
+        self._saving = {n: p for n, p in parts.items() if hasattr(p, "load_state_dict")}
+        self._roots = {"model": whole} | parts | {DATA: dataset}
+        self._known = [*whole.modules(), *whole.parameters()]
+
+    def _at(self, path: Path) -> Any:
+        value = self._roots[path[0]]
+        for key in path[1:]:
+            value = holder_of(value)[key]
+        return value
+
+
+class Original(_Mirror):
+    """Rank 0's side."""
+
+    def __init__(self, whole: nn.Module, objects: list[Any], dataset: Any) -> None:
+        super().__init__(whole, objects, dataset)
+        watched = {name: root for name, root in self._roots.items() if name not in self._saving}
+        self._watcher = Watcher(watched, sampled=[DATA])
+        #: Counts the changes. The second counts only those of the data set.
+        self.version = self.data_version = 0
+        #: What has changed and cannot be sent, such as a function that has no name.
+        self.unsent: set[Path] = set()
+        self._log: dict[Path, tuple[int, bool]] = {}
+        self._states: dict[str, bytes] = {}
+        self._packed: dict[int, bytes] = {}
+        for part in self._saving.values():
+            if isinstance(part, torch.amp.GradScaler):  # It starts at its first use.
+                part.scale(torch.zeros((), device=device_of(whole)))
+
+    def begin(self) -> None:
+        """Rank 0's tensors count. Each rank has its own data set, and a plain attribute of the
+        model may differ on purpose, until rank 0 changes it."""
+        self._note({path: own for path, own in self._watcher.scan().items() if path[0] != DATA})
+        for name in self._roots.keys() - {"model", DATA}:
+            self._note(dict.fromkeys(self._watcher.plain_attributes(name), False))
+
+    def carry(self, tensors: Collection[torch.Tensor]) -> None:
+        """These reach the workers another way."""
+        self._watcher.ignore(tensors)
+
+    def scan(self, thorough: bool = False) -> dict[Path, bool]:
+        """What has changed, and whether in place."""
+        changed, self._packed = self._watcher.scan(thorough), {}
+        for name, part in self._saving.items():
+            if (state := self._pickled(part.state_dict())) != self._states.get(name):
+                self._states[name], changed[name,] = state, True
+        self._note(changed)
+        self.data_version += any(path[0] == DATA for path in changed)
+        return changed
+
+    def overlook(self) -> None:
+        """Rank 0 has read samples itself, and a cache that this filled is no news."""
+        self._note({path: own for path, own in self._watcher.scan().items() if path[0] != DATA})
+
+    def resend(self, places: Iterable[tuple[dict[str, Any], str]] | None) -> None:
+        """These buffers, each with its module's plain attributes; or else the model's every one."""
+        paths = list(self._watcher.plain_attributes("model"))
+        if places is not None:
+            buffers = [(*path, key) for own, key in places if (path := self._watcher.path_of(own))]
+            modules = {path[:-2] for path in buffers}
+            paths = buffers + [path for path in paths if path[:-1] in modules]
+        self._note(dict.fromkeys(paths, False))
+
+    def tensors(self) -> list[torch.Tensor]:
+        """Those outside the data set that are neither carried nor parameters."""
+        arrays = (own for path, (own, *_) in self._watcher.arrays.items() if path[0] != DATA)
+        return [one for one in arrays if torch.is_tensor(one) and not isinstance(one, nn.Parameter)]
+
+    @property
+    def generators(self) -> list[Any]:
+        return self._watcher.generators
+
+    def undo(self) -> None:
+        self._watcher.undo(spared=DATA)
+
+    def _note(self, changed: dict[Path, bool]) -> None:
+        self.version += bool(changed)
+        for path, in_place in changed.items():
+            # Once a name has been bound anew, a late worker must not write into the old object.
+            _, was_in_place = self._log.pop(path, (0, True))
+            self._log[path] = self.version, in_place and was_in_place
+            self._packed = {}
+
+    def since(self, version: int) -> bytes:
+        """The changes that a worker at that version lacks."""
+        if version == self.version:
+            return b""
+        if version not in self._packed:
+            news = [(path, own) for path, (when, own) in self._log.items() if when > version]
+            self._packed[version] = b"".join(self._entries(sorted(news, key=lambda n: len(n[0]))))
+        return self._packed[version]
+
+    def _entries(self, news: list[tuple[Path, bool]]) -> Iterable[bytes]:
+        sent: set[Path] = set()
+        for path, in_place in news:
+            if any(path[:end] in sent for end in range(1, len(path))):
+                continue
+            try:
+                value, how = self._at(path), _IN_PLACE if in_place else _SET
+            except (LookupError, TypeError):
+                value, how = None, _DELETE
+            if path[0] in self._saving:
+                value, how = value.state_dict(), _LOAD
+            elif "_parameters" in path[-2:-1] and value is not None:
+                value, how = value.detach(), _IN_PLACE
+            elif isinstance(value, nn.Module) and self._has_new_parameters(value):
+                continue  # The worker keeps its own layer, and gets the tensors one by one.
+            try:
+                on_device = isinstance(value, torch.Tensor) and not value.is_cpu
+                yield pickle.dumps((path, how, on_device, self._pickled(value)), protocol=5)
+                sent.add(path)
+            except Exception:  # Pickling runs the user's code.
+                self.unsent.add(path)
+
+    def _has_new_parameters(self, module: nn.Module) -> bool:
+        return not set(map(id, module.parameters())) <= set(map(id, self._known))
+
+    def _pickled(self, value: Any) -> bytes:
+        plain = isinstance(value, int | float | str)
+        KnowingPickler(file := io.BytesIO(), [] if plain else self._known).dump(value)
+        return file.getvalue()
+
+
+class Copy(_Mirror):
+    """A worker's side."""
+
+    def apply(self, changes: bytes) -> set[str]:
+        """Returns the roots that have changed."""
+        file, roots = io.BytesIO(changes), set()
+        while file.tell() < len(changes):
+            path, how, on_device, pickled = pickle.load(file)
+            if self._roots[path[0]] is None:
+                continue
+            roots.add(path[0])
+            unpickler = KnowingUnpickler(io.BytesIO(pickled), self._known)
+            # What this rank's object lacks, such as a cache, it has no use for.
+            with contextlib.suppress(LookupError, TypeError):
+                self._change(path, how, on_device, unpickler.load())
+        return roots
+
+    def _change(self, path: Path, how: int, on_device: bool, value: Any) -> None:
+        if how == _LOAD:
+            self._at(path).load_state_dict(value)
+            return
+        holder = holder_of(self._at(path[:-1])) if len(path) > 1 else self._roots
+        own = holder.get(path[-1]) if isinstance(holder, dict) else holder[path[-1]]
+        if isinstance(value, torch.Tensor | nn.Module):
+            placed = on_device or path[-2:-1] in (("_buffers",), ("_modules",))
+            fallback = device_of(self._whole) if placed else "cpu"
+            value = value.to(own.device if isinstance(own, torch.Tensor) else fallback)
+        if how == _DELETE:
+            del holder[path[-1]]
+        elif how == _SET or not _fill(own, value):
+            holder[path[-1]] = value
+
+
+def _fill(own: Any, value: Any) -> bool:
+    """Give `own` that value in place, since the user's code may hold it under another name."""
+    if isinstance(own, torch.Tensor) and isinstance(value, torch.Tensor):
+        if (own.shape, own.dtype, own.layout) == (value.shape, value.dtype, torch.strided) and (
+            0 not in own.stride()
+        ):
+            own.data.copy_(value)
+        else:
+            own.data = value
+    elif isinstance(own, np.ndarray) and own.shape == value.shape and own.flags.writeable:
+        own[...] = value
+    elif hasattr(own, "clear") and type(own) is type(value):
+        refill(own, value)
+    else:
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""The balanced step: the master half."""

@@ -1,0 +1,148 @@
+"""The workers' links, as measured: they decide the route, its order, and who is left out."""
+
+from __future__ import annotations
+
+import collections
+import math
+import statistics
+import time
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bcgc_mpi.balancing.routes import (
+    direct_seconds,
+    probe_size,
+    relay_is_faster,
+    relayed_seconds,
+    worth_using,
+)
+from bcgc_mpi.balancing.zones import Span
+from bcgc_mpi.errors import InputError
+from bcgc_mpi.files import log
+from bcgc_mpi.gradients.layout import Layout
+from bcgc_mpi.runtime.master.inbox import Inbox
+from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.runtime.master.placement import Placement
+from bcgc_mpi.runtime.protocol import Drop, Probe
+from bcgc_mpi.runtime.transport.channel import MOST_SMALL
+from bcgc_mpi.runtime.transport.pacing import Pacing
+
+# Measuring again waits until slow transfers have cost as much time as it takes, or until this
+# many times as much has passed while a worker was left out.
+_RESTING = 50
+# A probe is given up after this many times the usual one, and a transfer is slow after this many.
+_PROBE_PATIENCE, _SLOW = 10, 2
+# A transfer matters if it takes this share of a step.
+_NOTICEABLE = 0.1
+
+
+class Links:
+    def __init__(self, inbox: Inbox, placement: Placement, pacing: Pacing, route: str) -> None:
+        self._inbox, self._placement, self.pacing, self._route = inbox, placement, pacing, route
+        self._mailbox, self._channel = inbox.mailbox, inbox.mailbox.channel
+        self.relayed = route == "relay"
+        #: Bytes per second between the master and each rank, and a message's seconds one way.
+        self._rates: dict[int, float] = {}
+        self._latency = 0.0
+        self._resting: set[int] = set()
+        self._starved = 0.0
+        self._probes = 0
+        # The seconds that a model should take one way, and the most that it took in each round.
+        self._expected, self._slowest = 0.0, 0.0
+        self._recent: collections.deque[float] = collections.deque(maxlen=9)
+        self._lost, self._cost, self._measured = 0.0, 0.0, -math.inf
+
+    def streams(self, layout: Layout) -> bool:
+        """Whether weights and sums are to travel in chunks, or whole with each pass."""
+        peers, asked = self._inbox.peers.values(), self._route == "relay"
+        if not (self._channel.world.threads_allowed and all(p.hello["threaded"] for p in peers)):
+            if asked:
+                raise InputError(
+                    "--route relay needs MPI_THREAD_MULTIPLE, and MPI was started without it. "
+                    "Leave mpi4py.rc.thread_level as it is, or use --route direct."
+                )
+            return False
+        large = 8 * layout.tally + layout.size * layout.dtype.itemsize > MOST_SMALL
+        return large or asked or not all(map(self._placement.on_cpu, peers))
+
+    def usable(
+        self, round: int, held: Mapping[int, Sequence[Span]], length: int
+    ) -> tuple[int, ...]:
+        """The ranks to use for a model of `length` bytes, those with slow links last."""
+        self._count_losses()
+        rested = self._resting and time.monotonic() - self._measured > _RESTING * self._cost
+        if len(held) > 1 and (not self._rates or self._lost > self._cost or rested):
+            self._measure(round, [self._inbox.peers[rank] for rank in held], probe_size(length))
+        usual = statistics.median(self._rates.values()) if self._rates else math.inf
+        if self._route == "auto":
+            self.relayed = relay_is_faster(length, len(held), self._latency, usual)
+        seconds = relayed_seconds if self.relayed else direct_seconds
+        self._expected = seconds(length, len(held), self._latency, usual)
+        rates = {rank: self._rates.get(rank, usual) for rank in held}
+        step = self.pacing.usual if self.pacing.known else math.inf
+        quick = [r for r in held if worth_using(length, rates[r], usual, step, len(held))]
+        covered = {tuple(held[rank]) for rank in quick}
+        resting = {rank for rank in held if rank not in quick and tuple(held[rank]) in covered}
+        for rank in resting - self._resting:
+            speeds = f"{rates[rank] / 1e6:.3g} MB/s, and the usual one {usual / 1e6:.3g}"
+            log.warning(
+                "The link to %s carries %s. It gets no work.", self._inbox.peers[rank], speeds
+            )
+        self._resting = resting
+        return tuple(sorted(set(held) - resting, key=lambda r: (_SLOW * rates[r] < usual, r)))
+
+    def took(self, seconds: float) -> None:
+        self._slowest = max(self._slowest, seconds)
+
+    def passed_on(self, weights: bool, seconds: float) -> None:
+        """Whether, in a step of that length, any worker got the `weights` from another."""
+        self._starved = 0.0 if weights else self._starved + seconds
+        self.give_up_relay(self._starved, "weights")
+
+    def give_up_relay(self, stuck: float, cargo: str) -> bool:
+        """Workers that all reach the master may not reach each other."""
+        if stuck < self._inbox.liveness.timeout:
+            return False
+        log.warning(
+            "The workers passed on no %s for %.3g s. From now on the route is direct.", cargo, stuck
+        )
+        self._route, self.relayed = "direct", False
+        return True
+
+    def _count_losses(self) -> None:
+        self._recent.append(self._slowest)
+        usual = max(self._expected, statistics.median_low(self._recent))
+        self._lost += max(self._slowest - _SLOW * usual - _NOTICEABLE * self.pacing.usual, 0)
+        self._slowest = 0.0
+
+    def _measure(self, round: int, peers: list[Peer], size: int) -> None:
+        """One link after another, between steps, while nothing else is on them."""
+        started, payload = time.monotonic(), np.zeros(size, np.uint8)
+        idle, latencies = [peer for peer in peers if not peer.owed], []
+        for peer in idle:
+            known = size / statistics.median(self._rates.values()) if self._rates else math.inf
+            patience = min(_PROBE_PATIENCE * known + 0.1, self._inbox.liveness.timeout / 2)
+            # The first probe wakes the worker. One that does not answer it may be frozen.
+            if self._echo(peer, payload[:1], patience) >= patience:
+                self._mailbox.send(peer.rank, Drop(round, request=True))
+                peer.owed += 1
+            else:
+                latencies.append(self._echo(peer, payload[:1], patience) / 2)
+                seconds = self._echo(peer, payload, patience)
+                if seconds < patience and not 0.8 * known < seconds / 2 < 1.25 * known:
+                    seconds = min(seconds, self._echo(peer, payload, patience))
+                self._rates[peer.rank] = size / max(seconds / 2 - latencies[-1], seconds / 4)
+        self._latency = statistics.median(latencies or [self._latency])
+        self._measured = time.monotonic()
+        self._lost, self._cost = 0.0, self._measured - started
+
+    def _echo(self, peer: Peer, payload: np.ndarray, patience: float) -> float:
+        started, self._probes = time.monotonic(), self._probes + 1
+        self._mailbox.send(peer.rank, Probe(self._probes, payload))
+        while (seconds := time.monotonic() - started) < patience:
+            self._inbox.listen()
+            if self._inbox.echoed == self._probes:
+                return time.monotonic() - started
+            self._channel.nap(min(seconds / 20, self.pacing.poll))
+        return seconds

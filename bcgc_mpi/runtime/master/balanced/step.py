@@ -1,0 +1,205 @@
+"""The master's half of a balanced step. The other is `worker/balanced.py`.
+
+The scheduler hands out stretches of the batch until each row is counted once. A small model's
+gradient comes with each pass's report. A large one is summed on the workers and gathered at the
+end, and then `streaming.py` moves the weights and the sums.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
+from bcgc_mpi.balancing.zones import Span, local_rows, zones_of
+from bcgc_mpi.gradients.objective import uses_batch_statistics
+from bcgc_mpi.gradients.task import BlockTask, Task
+from bcgc_mpi.planning.plan import Plan
+from bcgc_mpi.runtime import protocol
+from bcgc_mpi.runtime.master.balanced.links import Links
+from bcgc_mpi.runtime.master.balanced.streaming import Streaming
+from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.runtime.master.steps import Round, Steps
+
+# Batch statistics need several samples.
+_LEAST_NORMALISED = 16
+
+
+@dataclass
+class BalancedSteps(Steps):
+    links: Links
+    #: The injected delays are for a subset of the batch, as in the paper, and not factors.
+    delays_per_subset: bool
+
+    def __post_init__(self) -> None:
+        self._send, self._channel = self.inbox.mailbox.send, self.inbox.mailbox.channel
+        least = _LEAST_NORMALISED if uses_batch_statistics(self.model.layout.model) else 1
+        #: Its worker n is rank n + 1.
+        self._scheduler = Scheduler(self._channel.world.size - 1, least, self.holdings.loaders > 0)
+        self._streaming: Streaming | None = None
+        #: The workers that this round can use and has not yet, and those that take part.
+        self._waiting: list[Peer] = []
+        self._members: set[Peer] = set()
+
+    def advance(self) -> bool:
+        scheduler, streaming, round = self._scheduler, self._streaming, self.round
+        now, reports = time.monotonic(), self.inbox.reports()
+        for peer, message in reports:
+            self._heard(peer, message, now)
+        for peer in [p for p in self._members if p.lost or (streaming and streaming.is_silent(p))]:
+            self._leave_out(peer, now)
+        if not scheduler.done:
+            # A worker that is still in a stale pass joins the step late.
+            for peer in list(self._waiting):
+                if not peer.lost and self.setups.is_ready(peer, round.number):
+                    self._admit(peer, now)
+            for stretch in scheduler.assign(now):
+                self._hand_out(stretch)
+        reporters = (peer for peer, message in reports if isinstance(message, protocol.Done))
+        if any(peer in self._members and not peer.owed for peer in reporters):
+            self._someone_finished(round.elapsed)
+        if done := streaming.advance(scheduler) if streaming else scheduler.done:
+            round.decoded[0] = round.elapsed
+        return done
+
+    def _heard(self, peer: Peer, message: protocol.ForStep, now: float) -> None:
+        current = message.round == self.round.number and peer in self._members
+        match message:
+            case protocol.Done() if not message.timing.passes:
+                self._scheduler.abandon(peer.rank - 1, now)
+            case protocol.Done(timing=timing):
+                # It counts unless another pass has been counted for one of its rows.
+                stretch = self._scheduler.finish(
+                    peer.rank - 1, timing.seconds, now, not timing.compiled
+                )
+                self.work.add(peer.rank, timing)
+                if current and self._streaming:
+                    self._send(
+                        peer.rank, protocol.Keep(message.round, message.number, stretch.counted)
+                    )
+                elif current and stretch.counted:
+                    self.model.total.add(self.setups.slots[0], [(message.gradient, 1.0)])
+            case protocol.Ready(finished=True) if current and self._streaming:
+                self._scheduler.join(peer.rank - 1, now)
+                self._streaming.joined(peer)
+            case protocol.PartialSum() if current and self._streaming:
+                self._streaming.heard(message)
+            case protocol.OutOfMemory():
+                self.sizes.out_of_memory(peer, message.samples)
+                self._scheduler.limit(peer.rank - 1, message.samples // 2)
+
+    def _hand_out(self, stretch: Stretch) -> None:
+        peer, batch = self.inbox.peers[stretch.worker + 1], self.round.batch
+        if peer.rank not in self.round.sent:
+            self._start(peer)
+        ahead = slice(*self._ahead.pop(stretch.worker, (0, 0)))
+        request = protocol.Pass(
+            self.round.number,
+            stretch.number,
+            usual_size=len(stretch) == self._largest,
+            start=stretch.start,
+            next_start=ahead.start,
+            positions=batch.positions[stretch.start : stretch.stop].tobytes(),
+            next_positions=b"" if batch.upcoming is None else batch.upcoming[ahead].tobytes(),
+        )
+        self._send(peer.rank, request)
+        peer.owed += 1
+
+    def _admit(self, peer: Peer, now: float) -> None:
+        self._waiting.remove(peer)
+        self._members.add(peer)
+        if self._streaming:  # It gets passes once it has the weights.
+            self._start(peer)
+            self._streaming.add(peer)
+            peer.owed += 1
+        else:  # It gets the weights with its first pass.
+            self._scheduler.join(peer.rank - 1, now)
+
+    def _start(self, peer: Peer) -> None:
+        round, delay = self.round, self.round.delays[peer.rank]
+        if self.delays_per_subset:
+            delay *= len(round.ranks) / len(round.batch.positions)
+        self._send_step(peer, delay, chunk=self._streaming.chunk if self._streaming else 0)
+
+    def _leave_out(self, peer: Peer, now: float) -> None:
+        """Its work goes to the others, and so does the sum that it holds. It may come back."""
+        self._members.remove(peer)
+        self._waiting.append(peer)
+        self._scheduler.leave(peer.rank - 1, now, with_results=bool(self._streaming))
+        if self._streaming:
+            self._streaming.remove(peer)
+        self.round.sent.pop(peer.rank, None)
+        self._send(peer.rank, protocol.Drop(self.round.number, request=True))
+        peer.owed += 1
+
+    def prepare(self, plan: Plan, ranks: tuple[int, ...]) -> None:
+        if self.setups.outdated(plan, ranks):
+            self._streamed = self.links.streams(self.model.layout)
+            whole = BlockTask(plan.parameters, np.array([0.0, 1.0]), {0: 1.0}, False, 0.0)
+            data = (self.model.data.ring.size, self.holdings.shipped)
+            task = Task("samples", (whole,), self.sizes.coded(plan), *data, balanced=True)
+            self.setups.renew(plan, dict.fromkeys(ranks, task), self._streamed)
+
+    def begin(self, round: Round) -> None:
+        ranks, batch, held = round.ranks, round.batch, self.holdings.rows(round.batch.positions)
+        self.round, self._members, self._streaming = round, set(), None
+        if self._streamed:
+            ranks = self.links.usable(round.number, held, len(round.weights.raw))
+            sums = (self.setups.slots[0], self.model.total)
+            self._streaming = Streaming(self.inbox.mailbox, round, *sums, self.links)
+        self._waiting = [self.inbox.peers[rank] for rank in ranks]
+        rows = len(batch.positions)
+        self._largest = self.sizes.balanced(round.plan, rows)
+        self._scheduler.begin(time.monotonic(), rows, self._by_worker(held), self._largest)
+        self._ahead: dict[int, Span] = {}
+        if batch.upcoming is not None:
+            spans = self._by_worker(self.holdings.rows(batch.upcoming))
+            self._ahead = local_rows(zones_of(len(batch.upcoming), spans))
+
+    def _by_worker(self, held: dict[int, list[Span]]) -> list[list[Span]]:
+        usable = {peer.rank for peer in self._waiting}
+        return [held[r] if r in usable else [] for r in range(1, self._channel.world.size)]
+
+    def nap(self) -> None:
+        scheduler, poll, now = self._scheduler, self.pacing.poll, time.monotonic()
+        if self._streaming or self._channel.pending:
+            self._channel.nap(poll)
+        else:
+            quiet = 0 if self._waiting else scheduler.quiet_until - now
+            self._channel.await_frame(poll, quiet, scheduler.review_at - now)
+
+    def end(self) -> None:
+        for peer in self._members:
+            if peer.rank in self.round.sent and (self._streaming or peer.owed):
+                self._send(peer.rank, protocol.Drop(self.round.number))
+        if self.round.decoded:
+            self.inbox.liveness.step_took(self.round.elapsed)
+            for stretch in self._scheduler.stretches:
+                self.work.handed_out(stretch.worker + 1, len(stretch), stretch.counted)
+
+    def survives(self, lost: set[int]) -> bool:
+        return self._scheduler.can_end_without([rank - 1 for rank in lost])
+
+    def passes(self) -> Iterator[np.ndarray]:
+        return (np.arange(one.start, one.stop) for one in self._scheduler.stretches if one.counted)
+
+    def contributors(self) -> list[int]:
+        return sorted({one.worker + 1 for one in self._scheduler.stretches if one.counted})
+
+    def timeline(self) -> dict[str, Any]:
+        round = self.round
+        lanes: dict[int, list[dict[str, Any]]] = {rank: [] for rank in round.ranks}
+        for one in self._scheduler.stretches:
+            end = None if one.ended is None else one.ended - round.started
+            start = max(one.begun - round.started, 0.0)
+            lanes[one.worker + 1].append(
+                {"start": start, "seconds": end, "samples": len(one), "used": one.counted}
+            )
+        return {
+            "route": "relay" if self._streaming and self._streaming.relayed else "direct",
+            "lanes": [{"rank": rank, "passes": passes} for rank, passes in lanes.items()],
+        }

@@ -1,0 +1,111 @@
+"""Moves a large model's weights to the workers, and their sums back, in one round.
+
+Direct, each worker has a stream from the master and one to it. Relayed, the workers form a chain:
+the master feeds the first, and hears from the last.
+"""
+
+from __future__ import annotations
+
+import itertools
+import time
+
+from bcgc_mpi.balancing.routes import chunk_size
+from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
+from bcgc_mpi.gradients.layout import Slot
+from bcgc_mpi.gradients.total import Total
+from bcgc_mpi.runtime.mailbox import Mailbox
+from bcgc_mpi.runtime.master.balanced.links import Links
+from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.runtime.master.steps import Round
+from bcgc_mpi.runtime.protocol import MASTER, Feed, Gather, PartialSum, Weights
+from bcgc_mpi.runtime.streams import Outflow, chunks, sum_chunks
+from bcgc_mpi.runtime.transport.pacing import MISSED_PULSES
+
+
+class Streaming:
+    def __init__(
+        self, mailbox: Mailbox, round: Round, slot: Slot, total: Total, links: Links
+    ) -> None:
+        self._mailbox, self._round, self._slot, self._total = mailbox, round, slot, total
+        self._links, self.relayed = links, links.relayed
+        self.chunk, raw = chunk_size(slot.nbytes, len(round.ranks)), round.weights.raw
+        places = enumerate(chunks(len(raw), self.chunk))
+        self._weights = [Weights(round.number, index, raw[place]) for index, place in places]
+        self._places = sum_chunks(slot, self.chunk)
+        #: The ranks in the order in which they were added, and when, for those that lack weights.
+        self._chain: list[int] = []
+        self._unfed: dict[int, float] = {}
+        self._feeds: dict[int, Outflow] = {}
+        self._patience = MISSED_PULSES * links.pacing.relay_pulse
+        self._removed: dict[int, int] = {}
+        # The gathering under way: its number, its ranks, and the chunks still to come.
+        self._gathering = self._lacking = 0
+        self._gathered: set[int] = set()
+        self._covered = self._progressed = 0.0
+
+    def add(self, peer: Peer) -> None:
+        """It has been sent the step, and now gets the weights."""
+        self._unfed[peer.rank] = peer.heard = time.monotonic()
+        self._chain.append(peer.rank)
+        self._feed(len(self._chain) - 1)
+
+    def joined(self, peer: Peer) -> None:
+        self._links.took(time.monotonic() - self._unfed.pop(peer.rank))
+
+    def is_silent(self, peer: Peer) -> bool:
+        """One that proves to be merely slow to answer gets more time, or no step would end."""
+        return time.monotonic() - peer.heard > self._patience * 2 ** self._removed.get(peer.rank, 0)
+
+    def remove(self, peer: Peer) -> None:
+        """Bypass it."""
+        rank, place = peer.rank, self._chain.index(peer.rank)
+        del self._chain[place]
+        self._unfed.pop(rank, None)
+        self._feeds.pop(rank, None)
+        self._removed[rank] = self._removed.get(rank, 0) + 1
+        if self.relayed and place < len(self._chain) and self._chain[place] in self._unfed:
+            self._feed(place)
+        if rank in self._gathered:
+            self._gathered = set()
+
+    def _feed(self, place: int) -> None:
+        rank, weights = self._chain[place], self._weights
+        if self.relayed and place:
+            self._mailbox.send(self._chain[place - 1], Feed(self._round.number, rank))
+        else:
+            self._feeds[rank] = Outflow(self._mailbox, rank, len(weights), weights.__getitem__)
+
+    def heard(self, chunk: PartialSum) -> None:
+        if self._gathered and chunk.gathering == self._gathering:
+            self._total.add_chunk(self._slot, self._places[chunk.index].start, chunk.data)
+            self._lacking, self._progressed = self._lacking - 1, time.monotonic()
+
+    def advance(self, scheduler: Scheduler) -> bool:
+        """True once the total has the sums of just the passes that were counted."""
+        for feed in self._feeds.values():
+            feed.advance()
+        now = time.monotonic()
+        self._covered = (self._covered or now) if scheduler.done else 0.0
+        if not scheduler.done:
+            return False
+        if not self._gathered:
+            self._gather([one for one in scheduler.stretches if one.counted])
+        if self._lacking:
+            stuck = now - max(self._progressed, self._covered)
+            self._round.abandoned |= self.relayed and self._links.give_up_relay(stuck, "sum")
+            return False
+        self._links.took(now - self._covered)
+        if self.relayed and (later := self._chain[1:]):
+            self._links.passed_on(not self._unfed.keys() >= set(later), self._round.elapsed)
+        return True
+
+    def _gather(self, passes: list[Stretch]) -> None:
+        """From the start, since a gathering that broke off has left part of its sum behind."""
+        self._gathered, self._gathering = {one.worker + 1 for one in passes}, self._gathering + 1
+        if self._gathering > 1:
+            self._total.clear()
+        holders = [rank for rank in self._chain if rank in self._gathered]
+        self._lacking = len(self._places) * (1 if self.relayed else len(holders))
+        for place, (rank, following) in enumerate(itertools.pairwise([*holders, MASTER])):
+            target, fed = (following, place > 0) if self.relayed else (MASTER, False)
+            self._mailbox.send(rank, Gather(self._round.number, self._gathering, target, fed))

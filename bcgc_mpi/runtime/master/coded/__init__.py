@@ -1,0 +1,1 @@
+"""The coded step: the master half of the algorithm in the paper."""

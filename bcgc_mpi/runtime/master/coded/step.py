@@ -1,0 +1,102 @@
+"""The master's half of block coordinate gradient coding. The other is `worker/coded.py`.
+
+It sends the weights to all N workers, and decodes each block of redundancy s from the first N − s
+results. Once every block is decoded, it tells the workers that are still busy to stop.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bcgc_mpi.gradients.task import Task, schedule
+from bcgc_mpi.planning.plan import Plan
+from bcgc_mpi.runtime.master.coded.decoding import Decoding
+from bcgc_mpi.runtime.master.coded.tasks import blocks_of
+from bcgc_mpi.runtime.master.steps import Round, Steps
+from bcgc_mpi.runtime.protocol import Drop, Offer, OutOfMemory, Ready, Result
+from bcgc_mpi.runtime.transport.buffers import Pool
+
+
+class CodedSteps(Steps):
+    _decoding: Decoding
+
+    def begin(self, round: Round) -> None:
+        self.round, self._waiting = round, [self.inbox.peers[rank] for rank in round.ranks]
+        slots, total = self.setups.slots, self.model.total
+        self._decoding = Decoding(self.inbox.mailbox, round, slots, total, self._pool)
+
+    def advance(self) -> bool:
+        round, decoding = self.round, self._decoding
+        for peer, message in self.inbox.reports():
+            match message:
+                case Result() | Offer() if message.round == round.number:
+                    decoding.heard(peer.rank, message)
+                case Ready():
+                    if message.timing.samples and not peer.lost:
+                        self.work.add(peer.rank, message.timing)
+                    if message.finished and message.round == round.number:
+                        self._someone_finished(message.elapsed)
+                case OutOfMemory():
+                    round.abandoned |= self.sizes.out_of_memory(peer, message.samples)
+        # A worker that is still busy with an earlier step gets this one when it has answered.
+        for peer in [peer for peer in self._waiting if self.setups.is_ready(peer, round.number)]:
+            self._waiting.remove(peer)
+            positions = None if round.batch.whole else round.batch.positions
+            self._send_step(peer, round.delays[peer.rank], positions)
+            peer.owed += 1
+        return decoding.advance()
+
+    def end(self) -> None:
+        self._decoding.end()
+        for rank in self.round.sent:
+            if self.inbox.peers[rank].owed:
+                self.inbox.mailbox.send(rank, Drop(self.round.number))
+
+    def survives(self, lost: set[int]) -> bool:
+        return len(lost) <= self.round.plan.levels[0]
+
+    def prepare(self, plan: Plan, ranks: tuple[int, ...]) -> None:
+        if self.setups.outdated(plan, ranks, self.sizes.coded(plan)):
+            tasks = {rank: self._task(plan, worker) for worker, rank in enumerate(ranks)}
+            self.setups.renew(plan, tasks, streamed=False)
+            self._pool = Pool()
+
+    def _task(self, plan: Plan, worker: int | None) -> Task:
+        data = (self.model.data.ring.size, self.holdings.shipped)
+        return Task(plan.split, blocks_of(plan, worker), self.sizes.coded(plan), *data)
+
+    def nap(self) -> None:
+        round, pacing, decoding = self.round, self.pacing, self._decoding
+        channel, blocks = self.inbox.mailbox.channel, len(round.plan.blocks)
+        if self._waiting or decoding.unsettled or channel.pending:
+            channel.nap(pacing.poll)
+        elif blocks - len(round.decoded) > 1:  # No one result is urgent yet.
+            time.sleep(pacing.poll)
+        else:
+            quiet = 0 if decoding.arrivals or blocks > 1 else pacing.quiet - round.elapsed
+            channel.await_frame(pacing.poll, quiet, pacing.usual / 4)
+
+    def sending(self) -> set[int]:
+        return self._decoding.sending
+
+    def passes(self) -> Iterator[np.ndarray]:
+        blocks = schedule(self._task(self.round.plan, None), self.round.batch.positions)
+        return (one.rows for passes in blocks for one in passes)
+
+    def contributors(self) -> list[int]:
+        return sorted({one.rank for one in self._decoding.arrivals if one.used})
+
+    def timeline(self) -> dict[str, Any]:
+        lanes: dict[int, list[dict[str, Any]]] = {rank: [] for rank in self.round.ranks}
+        for one in self._decoding.arrivals:
+            lanes[one.rank].append({"block": one.block, "seconds": one.seconds, "used": one.used})
+        return {
+            "lanes": [
+                {"rank": rank, "start": self.round.sent.get(rank), "results": results}
+                for rank, results in lanes.items()
+            ]
+        }

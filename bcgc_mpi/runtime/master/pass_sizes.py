@@ -1,0 +1,37 @@
+"""How many samples a pass may have."""
+
+from __future__ import annotations
+
+import math
+
+from bcgc_mpi.files import log
+from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH
+from bcgc_mpi.planning.plan import Plan
+from bcgc_mpi.runtime.master.peers import Peer
+
+
+class PassSizes:
+    def __init__(self, chosen: int | None, workers: int) -> None:
+        """`chosen` is the user's --micro-batch."""
+        self._chosen, self._workers, self._fits = chosen, workers, math.inf
+
+    def coded(self, plan: Plan) -> int:
+        """Workers that share data must cut it alike, so the smallest memory counts for all."""
+        return int(min(self._chosen or plan.micro_batch or DEFAULT_MICRO_BATCH, self._fits))
+
+    def balanced(self, plan: Plan, rows: int) -> int:
+        """By default, a pass fits wherever one of DDP's does."""
+        # A fixed share of the data has a few rows more or less than an even share of the batch.
+        even = math.ceil(rows / self._workers) if plan.on_demand else rows
+        return self._chosen or plan.micro_batch or min(even, DEFAULT_MICRO_BATCH)
+
+    def out_of_memory(self, peer: Peer, samples: int) -> bool:
+        """True if passes must now be smaller than they were."""
+        if self._fits == math.inf:
+            log.warning(
+                "A pass of %d samples ran out of memory on %s. Passes are halved until they fit; "
+                "--micro-batch sets their size from the start.",
+                *(samples, peer),
+            )
+        smaller, self._fits = samples // 2 < self._fits, min(self._fits, samples // 2)
+        return smaller

@@ -1,0 +1,105 @@
+"""How the ranks on one machine share its cores and its accelerators."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from bcgc_mpi.backend.devices import device_for, hardware
+from bcgc_mpi.files import Notices
+from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.runtime.payloads import Resources
+
+
+class Placement:
+    def __init__(
+        self, peers: Mapping[int, Peer], machine: dict[str, Any], device: str | None = None
+    ) -> None:
+        """`machine` describes the master's, and `device` is the user's --device."""
+        self._peers, self._master, self._device = peers, Peer(0, machine), device
+        self._threads: dict[int, int] = {}
+        self._notices = Notices()
+
+    def resources(self, peer: Peer) -> Resources:
+        crowds = self.crowding > 1 and peer in self._sharing(self._master)
+        niceness = os.getpriority(os.PRIO_PROCESS, 0) if crowds else None
+        return Resources(self.device(peer), self._threads[peer.rank], self.own_core(peer), niceness)
+
+    def machines(self) -> dict[int, dict[str, Any]]:
+        """By rank, what each computes on."""
+        threads = {0: torch.get_num_threads()} | self._threads
+        return {
+            rank: {name: peer.hello[name] for name in ("host", "cpu", "core_count")}
+            | {"threads": threads.get(rank)}
+            for rank, peer in [(0, self._master), *sorted(self._peers.items())]
+        }
+
+    def device(self, peer: Peer) -> str | None:
+        seen = peer.hello["accelerators"]
+        return self._device and device_for(self._device, self.local_rank(peer), seen, str(peer))
+
+    def on_cpu(self, peer: Peer) -> bool:
+        return (self._device or peer.hello["device"]).startswith("cpu")
+
+    def is_like(self, peer: Peer, device: torch.device) -> bool:
+        """Whether it draws the same random numbers as that device of rank 0's, and rounds alike."""
+        return self.on_cpu(peer) and peer.hello["kernels"] == hardware(device)
+
+    def choose_threads(self, peers: list[Peer], amplified: bool) -> None:
+        """`amplified`: the plan's code magnifies any difference in how two workers round."""
+        self._threads = {p.rank: p.hello["threads"] or self.share_of_cores(p) for p in peers}
+        if not amplified:
+            return
+        self._threads = dict.fromkeys(self._threads, min(self._threads.values()))
+        if not all(map(self.on_cpu, peers)):
+            cause = "An accelerator may round the same pass differently each time"
+        elif len(kernels := {peer.hello["kernels"] for peer in peers}) > 1:
+            cause = f"The workers differ ({' / '.join(sorted(kernels))})"
+        else:
+            return
+        self._notices.warn(
+            f"{cause}, and the cyclic code amplifies differences in rounding. Prefer --scheme auto "
+            "or --code repetition."
+        )
+
+    def _sharing(self, peer: Peer) -> list[Peer]:
+        """The workers that have a core in common with this rank."""
+        cores = set(peer.hello["cores"])
+        return [p for p in self._neighbours(peer) if not cores.isdisjoint(p.hello["cores"])]
+
+    def _neighbours(self, peer: Peer) -> list[Peer]:
+        """Containers on one machine have their own host names, and still share its devices."""
+        return [p for p in self._peers.values() if p.hello["machine"] == peer.hello["machine"]]
+
+    def local_rank(self, peer: Peer) -> int:
+        return sum(other.rank < peer.rank for other in self._neighbours(peer))
+
+    @property
+    def beside_master(self) -> int:
+        """How many workers have a core in common with the master."""
+        return len(self._sharing(self._master))
+
+    @property
+    def crowding(self) -> float:
+        """Workers on each of the master's cores."""
+        return self.beside_master / self._master.hello["core_count"]
+
+    def share_of_cores(self, peer: Peer | None) -> int:
+        """A rank's share of its cores. None is the master."""
+        ranks = len(self._sharing(peer or self._master)) + (peer is None)
+        return max((peer or self._master).hello["whole_cores"] // ranks, 1)
+
+    def own_core(self, peer: Peer) -> int | None:
+        """A core for this worker alone, if the workers just fill the cores that the master uses.
+
+        Otherwise two that wake while the master still runs would queue for one core.
+        """
+        cores, sharing = peer.hello["cores"], self._sharing(peer)
+        filled = len(sharing) == len(cores) == peer.hello["core_count"]
+        alike = all(other.hello["cores"] == cores for other in sharing)
+        if filled and alike and peer in self._sharing(self._master):
+            return cores[sum(other.rank < peer.rank for other in sharing)]
+        return None

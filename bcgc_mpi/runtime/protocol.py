@@ -1,0 +1,131 @@
+"""Every message between the ranks of a job. `mailbox.py` derives the encoding from the fields.
+
+A *session* is one `connect`, and a *round* one attempt at a step; both count over the whole job.
+A worker answers each *request* once, in order, and gets a step only when it owes no answer.
+Messages from one rank to another arrive whole and in order. What is pickled here comes from the
+job's own rank 0: like MPI itself, this trusts the network.
+"""
+# fmt: off
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias, dataclass_transform
+
+MASTER = 0
+Bytes: TypeAlias = Any  # Bytes or an array of them. They travel with no copy.
+
+@dataclass_transform()
+class Message:
+    def __init_subclass__(cls) -> None:
+        dataclass(cls)
+
+class InRound(Message):
+    round: int
+
+class Timing(NamedTuple):  # A worker's passes for one request.
+    samples: float = 0
+    passes: int = 0
+    seconds: float = 0
+    cpu: float = 0
+    longest: float = 0
+    compiled: bool = False  # Then the times say nothing about the worker.
+
+# ---- The job and its sessions
+class Announce(Message):  # To a worker, before any session: what `train` is to do.
+    pickled: Bytes
+class Hello(Message):  # To the master: the worker's version, machine, model and samples.
+    session: int
+    json: str
+class Stop(Message):  # To a worker: the session ends, or the whole job.
+    job: bool
+class Left(Message):  # To the master: the worker has left the session, or its script has ended.
+    session: int
+    job: bool
+class Exit(Message):  # To a worker, last of all: whether all are there to call MPI_Finalize.
+    finalize: bool
+
+# ---- Any step
+class Setup(InRound):  # Request: take this part in a new plan.
+    version: int
+    assignment: Bytes  # A pickled `Assignment`, with the data that the worker lacks.
+    changes: Bytes  # What rank 0 has changed since the worker last heard.
+class Step(InRound):  # A step begins. It is a request if it is coded or streamed.
+    number: int
+    delay: float  # Injected: seconds per unit of work, or wall time over CPU time.
+    poll: float  # The longest nap between two looks for news.
+    pulse: float  # The longest silence.
+    quiet: float  # The step is unlikely to end sooner than this.
+    usual: float  # How long steps have lately taken.
+    chunk: int  # If not 0, `Weights` of this many bytes follow, and the worker keeps its sum.
+    weights: Bytes
+    inputs: Bytes  # Pickled `StepInputs`.
+class DryRun(InRound):  # Request: a pass that changes nothing, with the latest step's weights.
+    number: int
+    seed: int
+    positions: Bytes
+class Drop(InRound):  # The round is over for this worker. As a request, it asks for a sign of life.
+    request: bool = False
+class Ready(InRound):  # The answer to any request but a `Pass`.
+    finished: bool = False  # It has sent all of a coded step, or has a streamed step's weights.
+    elapsed: float = 0
+    timing: Timing = Timing()
+class DryRunResult(InRound):
+    number: int
+    figures: Bytes
+class Pulse(InRound):  # A sign of life: if not `working`, only of the worker's second thread.
+    working: bool
+class Failed(InRound):  # An exception on the worker.
+    bad_input: bool
+    text: str
+class OutOfMemory(InRound):
+    samples: int
+class Unforeseen(InRound):  # A pass has written buffers or returned metrics that have no place yet.
+    version: int
+    json: str
+
+# ---- A coded step
+class Result(InRound):  # A block's coded partial derivatives, if they are small.
+    block: int
+    data: Bytes
+class Offer(InRound):  # A large block is ready.
+    block: int
+class Grant(InRound):  # The answer to an offer. If it is `needed`, its bare bytes follow.
+    block: int
+    needed: bool
+
+# ---- A balanced step
+class Pass(InRound):  # Request: compute the batch's rows from `start` on, which lie at `positions`.
+    number: int
+    usual_size: bool
+    start: int
+    next_start: int  # The rows that the worker will probably get first in the next step.
+    positions: Bytes
+    next_positions: Bytes
+class Done(InRound):  # The answer to a `Pass`. With no pass in its timing, it was skipped.
+    number: int
+    timing: Timing = Timing()
+    gradient: Bytes = b""  # Unless the step is streamed.
+class Keep(InRound):  # Streamed: whether to add that pass to the worker's sum.
+    number: int
+    counted: bool
+class Feed(InRound):  # Streamed: pass the weights on to that rank.
+    target: int
+class Gather(InRound):  # Streamed: send the sum to that rank; if `fed`, added to one that comes in.
+    gathering: int
+    target: int
+    fed: bool
+class Weights(InRound):  # A chunk, from the master or a worker.
+    index: int
+    data: Bytes
+class PartialSum(InRound):  # A chunk, to the master or a worker.
+    gathering: int
+    index: int
+    data: Bytes
+class Probe(Message):  # Measures a link. The worker sends it back.
+    number: int
+    data: Bytes
+
+Request: TypeAlias = Setup | Step | DryRun | Drop | Pass
+ForRelay: TypeAlias = Keep | Feed | Gather | Weights | PartialSum | Probe
+ToWorker: TypeAlias = Announce | Stop | Exit | Request | Grant | ForRelay
+ForStep: TypeAlias = Ready | OutOfMemory | Result | Offer | Done | PartialSum
+ToMaster: TypeAlias = Hello | Left | DryRunResult | Pulse | Failed | Unforeseen | Probe | ForStep

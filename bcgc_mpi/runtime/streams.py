@@ -1,0 +1,51 @@
+"""Weights and sums travel in chunks, so that a rank can pass one on while the next arrives."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+
+from bcgc_mpi.gradients.layout import Slot
+from bcgc_mpi.runtime.mailbox import Mailbox
+from bcgc_mpi.runtime.protocol import Message
+from bcgc_mpi.runtime.transport.buffers import Transfer
+
+# Chunks on their way to one rank. More would only queue ahead of the other messages.
+_WINDOW = 4
+
+
+def chunks(length: int, size: int, start: int = 0) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise([*range(start, length, size), length])]
+
+
+def sum_chunks(slot: Slot, size: int) -> list[slice]:
+    """The tally has a chunk of its own, since its type is not the gradient's."""
+    return [slice(0, 8 * slot.tally), *chunks(slot.nbytes, size, 8 * slot.tally)]
+
+
+class Outflow:
+    """Chunks to one rank, in order. `chunk(index)` gives each, or None until it is there.
+
+    Chunks are not copied. The bytes under a send change only once its round or its gathering is
+    over, and then the receiver throws them away.
+    """
+
+    def __init__(
+        self, mailbox: Mailbox, rank: int, count: int, chunk: Callable[[int], Message | None]
+    ) -> None:
+        self._mailbox, self._rank, self._count, self._chunk = mailbox, rank, count, chunk
+        self._sent = 0
+        self._flying: list[Transfer] = []
+
+    @property
+    def done(self) -> bool:
+        return self._sent == self._count
+
+    def advance(self) -> None:
+        self._flying = [transfer for transfer in self._flying if not transfer.done]
+        while not self.done and len(self._flying) < _WINDOW:
+            if (chunk := self._chunk(self._sent)) is None:
+                break
+            transfer = self._mailbox.send(self._rank, chunk)[-1]
+            self._flying += [] if transfer.done else [transfer]
+            self._sent += 1

@@ -1,0 +1,63 @@
+"""Workers on another device than rank 0's. The ranks run tests/ranks/devices.py."""
+
+import json
+
+import pytest
+import torch
+
+from bcgc_mpi import InputError
+from bcgc_mpi.backend.devices import device_for
+from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.runtime.master.placement import Placement
+from tests.launch import scenarios
+
+ANYWHERE = ["every_path", "workers_that_differ", "nested_batches_and_changes"]
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+
+
+@pytest.fixture(
+    scope="module", params=["toy", pytest.param("cuda", marks=[pytest.mark.cuda, NO_GPU])]
+)
+def found(request, tmp_path_factory):
+    if request.param == "toy" and not hasattr(torch._C, "_acc"):
+        pytest.skip("this torch has no back ends in Python")
+    folder = tmp_path_factory.mktemp("job")
+    names = [] if request.param == "toy" else [*ANYWHERE, "dropout", "random_state_is_kept"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DEVICE", request.param)
+        return scenarios("mpich", 4, "devices", folder, *names) | {"folder": folder}
+
+
+@pytest.mark.parametrize("name", ANYWHERE)
+def test_the_gradient_is_exact(found, name):
+    assert max(found[name]) < 1e-5
+
+
+def test_the_devices_own_generator_is_seeded_and_given_back(found):
+    uncoded, cyclic = found["dropout"]
+    assert cyclic == pytest.approx(uncoded, rel=1e-5)
+    assert found["random_state_is_kept"]
+
+
+def test_verify_and_the_self_check_raise_no_false_alarm(found):
+    assert "from plain autograd's" not in found["output"]
+    assert "--verify cannot compare" in found["output"]
+    assert "cyclic code amplifies" in found["output"]
+
+
+@pytest.mark.parametrize("found", ["toy"], indirect=True)
+def test_a_sum_goes_to_the_host_once_a_step_and_passes_are_timed_to_their_end(found):
+    assert all(set(copies) == {93} and len(copies) <= 3 for copies in found["copies_and_timing"])
+    last = json.loads((found["folder"] / "timed/timeline.jsonl").read_text().splitlines()[-1])
+    assert sum(own["passes"] for own in last["work"].values()) >= 3 * 21
+    assert min(last["seconds_per_sample"].values()) >= 0.02 / 5
+
+
+def test_containers_on_one_machine_take_different_gpus():
+    hellos = [{"host": f"pod-{n}", "machine": machine} for n, machine in enumerate("aaab")]
+    peers = {rank: Peer(rank, hello) for rank, hello in enumerate(hellos, 1)}
+    places = map(Placement(peers, hellos[0]).local_rank, peers.values())
+    chosen = [device_for("cuda", place, {"cuda": 2}, "") for place in places]
+    assert chosen == ["cuda:0", "cuda:1", "cuda:0", "cuda:0"]
+    with pytest.raises(InputError, match="sees 0 such GPUs"):
+        device_for("mps", 0, {"cuda": 2}, "rank 1")

@@ -1,0 +1,65 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.runtime.master.placement import Placement
+from bcgc_mpi.runtime.transport.environment import whole_cores
+from tests.launch import mpirun, run
+
+
+def peer(rank, cores=(4, 6), machine="one", quota=None):
+    hello = {"machine": machine, "cores": list(cores), "core_count": quota or len(cores)}
+    hello["whole_cores"] = hello["core_count"]
+    return Peer(rank, hello)
+
+
+@pytest.mark.parametrize(
+    ("workers", "cores"),
+    [
+        ([peer(2), peer(1), peer(3, machine="two")], [6, 4, None]),
+        ([peer(1)], [None]),
+        ([peer(1), peer(2), peer(3)], [None] * 3),
+        ([peer(1, quota=1), peer(2, quota=1)], [None] * 2),
+        ([peer(1), peer(2, (6, 7))], [None] * 2),
+        ([peer(1, machine="two"), peer(2, machine="two")], [None] * 2),
+    ],
+)
+def test_workers_get_a_core_each_only_if_they_just_fill_the_masters(workers, cores):
+    shared = Placement({worker.rank: worker for worker in workers}, peer(0).hello)
+    assert list(map(shared.own_core, workers)) == cores
+
+
+def test_each_machines_cores_are_shared_among_its_ranks():
+    eight = range(8)
+    workers = [peer(1, eight), peer(2, eight), peer(3, eight, "two"), peer(4, eight, "three", 2)]
+    shared = Placement({worker.rank: worker for worker in workers}, peer(0, eight).hello)
+    assert list(map(shared.share_of_cores, [None, *workers])) == [2, 4, 4, 8, 2]
+
+
+THREADS = """
+import json, torch, bcgc_mpi
+def loss_fn(model, batch):
+    return {"loss": model(batch[0]).sum(), "threads": torch.get_num_threads()}
+found = []
+for chosen in (None, None, 3):
+    if chosen:
+        torch.set_num_threads(chosen)
+    data = torch.utils.data.TensorDataset(torch.ones(4, 1))
+    with bcgc_mpi.connect(torch.nn.Linear(1, 1), loss_fn, data, check=False) as master:
+        if master:
+            master.backward()
+            found.append(master.metrics["threads"])
+            json.dump(found, open("found.json", "w"))
+"""
+
+
+@pytest.mark.parametrize("variable", [None, "1"])
+def test_a_lone_worker_uses_every_core_unless_the_user_has_set_a_number(variable):
+    Path("script.py").write_text(THREADS)
+    variables = {"OMP_NUM_THREADS": variable, "MKL_NUM_THREADS": None}
+    status, output = run(mpirun("mpich", 2, "script.py"), env=variables)
+    assert status == 0, output
+    usual = 1 if variable else whole_cores()
+    assert json.loads(Path("found.json").read_text()) == [usual, usual, 3]
