@@ -132,10 +132,10 @@ class Table:
             self._words[index] = distinct, [spellings[word] for word in distinct], codes
         return self._words[index]
 
-    def describe(self, index: int, train: np.ndarray) -> tuple[Column, str]:
+    def describe(self, index: int, train: np.ndarray, as_words: bool = False) -> tuple[Column, str]:
         """How to encode a column, learnt from the rows that `train` marks, and that in a few words.
 
-        The first is empty to leave the column out.
+        The first is empty to leave the column out. `as_words` keeps one of sentences.
         """
         name, cells = self.names[index], self.grid.columns[index]
         self._find({"name": name})
@@ -149,6 +149,7 @@ class Table:
                 return {}, "empty"
             if _identifies(name, values):
                 return {}, "an ID"
+            self.warn_of_sentinel(index, values)
             scale = float(known.std()) if known.min() < known.max() else 1.0
             conventions = self.reading(index).conventions
             unit = conventions.get("currency", "") + conventions.get("unit", "")
@@ -156,7 +157,8 @@ class Table:
             return column, _notes(unit and f"in {unit}", missing=int(lacking.sum()))
         distinct, _, codes = self.words(index)
         missing = int((codes == 0).sum()) if distinct[0] == "" else 0
-        if len(distinct) > max(0.9 * (len(cells) - missing), 9):
+        sentences = not as_words and np.mean([word.count(" ") for word in distinct[:1000]]) >= 4
+        if len(distinct) > max((0.25 if sentences else 0.9) * (len(cells) - missing), 9):
             return {}, "an ID or free text"
         counts = np.bincount(codes.compress(train), minlength=len(distinct))
         common = sorted(np.argsort(-counts, kind="stable")[:_MOST_CATEGORIES].tolist())
@@ -164,6 +166,18 @@ class Table:
         of_all = f" of {len(distinct)}" * (len(distinct) > len(categories))
         notes = _notes(f"{len(categories)}{of_all}", missing=missing)
         return {"name": name, "categories": categories}, notes
+
+    def warn_of_sentinel(self, index: int, values: np.ndarray) -> None:
+        """Surveys and sensors write nines for what they lack."""
+        for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
+            if re.fullmatch(r"-99+(\.9+)?|999+(\.9+)?", f"{extreme:.12g}"):
+                rest = values[(values != extreme) & ~np.isnan(values)]
+                if len(rest) > 1 and np.abs(rest - extreme).min() > np.ptp(rest):
+                    log.warning(
+                        "%s: %g looks like a missing value in %s (%d rows), and is read as a "
+                        "number. If it is missing, empty those cells.",
+                        *(self.grid.path, extreme, self.names[index], (values == extreme).sum()),
+                    )
 
     def encoded(self, columns: Sequence[Column]) -> np.ndarray:
         """Rows × inputs: numbers standardised, text one-hot. An unseen category is all zeros."""

@@ -15,6 +15,24 @@ _QUOTED = rb'"(?:[^"]++|"")*+"'
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 
+def without_ruler(text: bytes) -> bytes | None:
+    """Columns of fixed width under a line of dashes, as `sacct` prints them, with tabs between."""
+    if not (ruler := re.search(rb"(?m)^ *+-{2,}+(?: ++-{2,}+)++ *+$", text[: 1 << 16])):
+        return None
+    starts = [dashes.start() for dashes in re.finditer(rb"-+", ruler[0])][1:]
+    above, below = (
+        part.decode().split("\n") for part in (text[: ruler.start()], text[ruler.end() :])
+    )
+    lines = [*above[-2:-1], "", *below[1:]]
+    if any(line[start - 1 : start].strip() for line in lines for start in starts):
+        return None
+    spans = list(itertools.pairwise([0, *starts, None]))
+    rows = (
+        "\t".join(line[a:b].strip() for a, b in spans) if line.strip() else "" for line in lines
+    )
+    return "\n".join([*above[:-2], *rows]).encode()
+
+
 def separator_of(text: bytes) -> str:
     """The separator that cuts most lines alike."""
     if declared := re.match(rb'"?sep=([\t -!#-~])"?\s', text, re.I):

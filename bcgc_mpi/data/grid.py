@@ -17,7 +17,13 @@ import pyarrow.compute as pc
 from bcgc_mpi.data import sources
 from bcgc_mpi.data.cells import SUMMARY_LABELS, is_comment, key
 from bcgc_mpi.data.delimited import Body, first_rows, parse, parse_plain
-from bcgc_mpi.data.dialect import BLANKS, regular, separator_of, with_stray_quotes_as_text
+from bcgc_mpi.data.dialect import (
+    BLANKS,
+    regular,
+    separator_of,
+    with_stray_quotes_as_text,
+    without_ruler,
+)
 from bcgc_mpi.data.limits import check_width
 from bcgc_mpi.errors import InputError, suggestion
 from bcgc_mpi.files import log
@@ -123,6 +129,8 @@ def read_grid(
         columns = sources.parquet_columns(path, raw)
     elif sources.is_json(raw := sources.utf8(path, raw, encoding)):
         columns = sources.json_columns(path, raw)
+    elif (aligned := without_ruler(raw)) is not None:
+        return _from_text(path, aligned, "\t", find_start, mend_quotes)
     else:
         return _from_text(path, raw, separator_of(raw), find_start, mend_quotes)
     rows = max(map(len, columns.values()), default=0)

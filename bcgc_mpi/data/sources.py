@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bcgc_mpi.data.limits import MOST_BYTES, check_count, check_width
+from bcgc_mpi.data.unread import refuse_unread
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import as_text, log, read_bytes
 
@@ -35,7 +36,13 @@ Columns = dict[str, pa.ChunkedArray]
 
 def unpacked(path: Path) -> bytes:
     """The content, out of its gz, bz2, xz or zip. A workbook stays whole."""
-    raw = read_bytes(path, MOST_BYTES)
+    refuse_unread(path, raw := read_bytes(path, MOST_BYTES))
+    if (content := _content(path, raw)) is not raw:
+        refuse_unread(path, content)
+    return content
+
+
+def _content(path: Path, raw: bytes) -> bytes:
     try:
         for start, packer in _PACKERS.items():
             if re.match(start, raw):
@@ -171,6 +178,9 @@ def json_columns(path: Path, text: bytes) -> Columns:
 
 def _records(path: Path, text: bytes) -> Iterator[dict[str, Any]]:
     listed = text.lstrip().startswith(b"[")
+    if not listed and (inner := _within_document(path, text)) is not None:
+        yield from inner
+        return
     for number, line in enumerate([text] if listed else text.split(b"\n"), 1):
         try:
             value = json.loads(line, parse_float=str, parse_int=str) if line.strip() else []
@@ -183,6 +193,29 @@ def _records(path: Path, text: bytes) -> Iterator[dict[str, Any]]:
                     "object on each line."
                 )
             yield record
+
+
+def _within_document(path: Path, text: bytes) -> list[dict[str, Any]] | None:
+    """The rows, if the whole text is one object with a list of them."""
+    try:
+        whole = json.loads(text, parse_float=str, parse_int=str)
+    except (ValueError, RecursionError):
+        return None
+    if "log_history" in whole:
+        raise InputError(
+            f"{path} is the state of a Hugging Face Trainer. Its log_history has losses and whole "
+            "runtimes, and no step times. Log each step's time, or give a run folder."
+        )
+    lists = [own for own in whole.values() if isinstance(own, list) and own]
+    tables = [own for own in lists if all(isinstance(row, dict) for row in own)]
+    if len(tables) == 1:
+        return tables[0]
+    if b"\n" in text.strip():
+        raise InputError(
+            f"{path} is one JSON object, with {len(tables)} lists of rows in it. Give one list of "
+            "objects, or an object on each line."
+        )
+    return None
 
 
 def _flat(path: Path, name: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:

@@ -127,8 +127,16 @@ def rises(values: np.ndarray) -> bool:
 
 
 def _is_counter(values: np.ndarray) -> bool:
+    """Whole numbers that go up by one stride. They may dwell on each, and start over."""
     steps = np.diff(values)
-    return len(values) >= 3 and values[0] % 1 == 0 and steps[0] >= 1 and len(set(steps)) == 1
+    if len(values) < 3 or (values % 1 != 0).any() or len(set(steps[steps > 0])) != 1:
+        return False
+    if (steps > 0).all():
+        return True
+    restarts = np.flatnonzero(steps < 0)
+    regular = (values[restarts + 1] == values.min()).all() and values[0] == values.min()
+    whole_laps = (values[restarts] == values.max()).all()
+    return bool(regular and whole_laps and len(set(values)) > 2)
 
 
 def _is_clock(times: Times) -> bool:
@@ -160,7 +168,7 @@ def found_times(grid: Grid, marks: Marks) -> list[Times]:
             or (grid.header and words and words <= _LABEL and not re.search(r"[1-9]|^n0", name))
             or (plain and words <= _DERIVED)
             or _is_clock(times)
-            or (index == 0 and _is_counter(times.values))
+            or ((index == 0 or not grid.header) and _is_counter(times.values))
         ):
             families[re.sub(r"\d+", "#", key(name))].append(times)
     sets = [one for one in families.values() if len(grid.columns) == 1 or not _runs_on(one)]
@@ -177,7 +185,8 @@ def found_times(grid: Grid, marks: Marks) -> list[Times]:
     worded = any(_TIME & set(words_of(grid.name(times.index))) for times in rest)
     hosts = not workers or len(workers) == len(sets) or all(len(one) > 1 for one in sets)
     free = hosts and not worded and len(timed) in (0, len(sets)) and not measured
-    if rest and (free or (len(sets) == 1 and len(rest) > 1)) and _alike(rest):
+    clear = _alike(rest) and (grid.header or not _labels_among(rest)) if rest else False
+    if clear and (free or (len(sets) == 1 and len(rest) > 1)):
         return rest
     if not numeric:
         raise InputError(
@@ -194,6 +203,18 @@ def found_times(grid: Grid, marks: Marks) -> list[Times]:
 
 def _runs_on(family: list[Times]) -> bool:
     return all(rises(times.values) for times in family)
+
+
+def _labels_among(columns: list[Times]) -> bool:
+    """One clock gives every worker's time the same precision."""
+    whole = [
+        np.mean(times.values[np.isfinite(times.values)] % 1 == 0)
+        for times in columns
+        if np.isfinite(times.values).any()
+    ]
+    return (
+        len(columns[0].values) > _LONGEST_RISE and max(whole, default=0) == 1 and min(whole) < 0.5
+    )
 
 
 def _alike(columns: list[Times]) -> bool:

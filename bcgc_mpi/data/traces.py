@@ -20,6 +20,9 @@ from bcgc_mpi.data.numbers import distinct_of
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log, read_bytes
 
+# Up to so many first rounds are a warm-up, if they take so many times as long as any later one.
+_MOST_WARM_UP, _WARM_UP = 5, 1.25
+
 
 @np.errstate(over="ignore", invalid="ignore")  # A time may be infinite.
 def read_trace(
@@ -59,14 +62,7 @@ def _from_table(
     marks = Marks(grid, decimal)
     columns = timings.named_times(grid, marks, names) if names else timings.found_times(grid, marks)
     for times in columns:
-        row, fault = times.text, "is not a number"
-        if row is None and (bad := times.values <= 0).any():
-            row, fault = int(bad.argmax()), "is not a positive time"
-        if row is not None:
-            raise InputError(
-                f"{grid.place(row, times.index)}: {grid.cell(row, times.index)[:60]!r} {fault}. "
-                "Correct the cell, or leave it empty."
-            )
+        _refuse(grid, times, times.text, "is not a number")
     used = {times.index for times in columns}
     workers = [index for index in timings.worker_labels(grid) if index not in used]
     rounds = [index for index in timings.round_labels(grid) if index not in used]
@@ -81,6 +77,11 @@ def _from_table(
             )
     elif workers and not rounds and _codes(grid, workers).max() + 1 == len(table):
         table, layout = table.T, " with a row per worker"
+    for times in columns:  # After the layout, which may say why a time is 0.
+        bad = times.values <= 0
+        _refuse(grid, times, int(bad.argmax()) if bad.any() else None, "is not a positive time")
+    if not jobs:
+        table = _without_warm_up(path, table)
     units = sorted({times.unit for times in columns} - {""})
     unit = f"converted to seconds from {listed(units)}" if units else "in the file's own unit"
     if units and all(timings.seconds_in(one) == 1 for one in units):
@@ -90,6 +91,32 @@ def _from_table(
     if others := [name for index, name in enumerate(grid.names) if index not in known]:
         source += f" (left out: {listed(others, 8)})"
     return table, source
+
+
+def _refuse(grid: Grid, times: timings.Times, row: int | None, fault: str) -> None:
+    if row is not None:
+        raise InputError(
+            f"{grid.place(row, times.index)}: {grid.cell(row, times.index)[:60]!r} {fault}. "
+            "Correct the cell, or leave it empty."
+        )
+
+
+def _without_warm_up(path: Path, table: np.ndarray) -> np.ndarray:
+    """The first rounds compile and fill caches. All workers are slow in them, and none straggles."""
+    table = table[~np.isnan(table).all(axis=1)]
+    usual = np.nanmedian(table, axis=1) if table.size else table
+    for count in range(min(_MOST_WARM_UP, len(table) // 5), 0, -1):
+        if np.inf > usual[:count].max() >= usual[:count].min() > _WARM_UP * usual[count:].max():
+            rows = "row is" if count == 1 else f"{count} rows are"
+            slower = usual[:count].min() / np.median(usual[count:])
+            log.warning(
+                "%s: the first %s left out as warm-up, at %.3g times the usual time.",
+                path,
+                rows,
+                slower,
+            )
+            return table[count:]
+    return table
 
 
 def _codes(grid: Grid, indices: list[int], ordered: bool = False) -> np.ndarray:

@@ -27,7 +27,8 @@ class Learnt(NamedTuple):
 
 
 def learn_table(path: Path, settings: Settings) -> Learnt:
-    if before := _version_1_record(settings):
+    earlier = _earlier_record(settings)
+    if before := earlier if earlier.get("format_version") == 1 else {}:
         table = Table.as_in_training(path, before, settings.encoding, resuming=True)
     else:
         expected = [settings.target or ""]
@@ -51,17 +52,18 @@ def learn_table(path: Path, settings: Settings) -> Learnt:
     else:
         record |= {"format_version": PREPROCESSING_VERSION, "names": table.names}
         record |= {"header": bool(grid.header), "decimal": table.marks.proven}
-        record["columns"] = _inputs(table, target, ignored, train, targets)
+        worded = {one["name"] for one in earlier.get("columns", ()) if "categories" in one}
+        record["columns"] = _inputs(table, target, ignored, train, targets, worded)
     inputs = table.encoded(record["columns"])
     return Learnt(inputs if known.all() else inputs[known], targets, test, record)
 
 
-def _version_1_record(settings: Settings) -> dict[str, Any]:
+def _earlier_record(settings: Settings) -> dict[str, Any]:
     """A run goes on with the columns and the task that it started with, whatever is found today."""
     if not (settings.resume and (path := settings.folder / "preprocessing.json").exists()):
         return {}
     record = read_json(path, PREPROCESSING_VERSION)
-    return record if record["format_version"] == 1 and "columns" in record else {}
+    return record if "columns" in record else {}
 
 
 def _targets(
@@ -78,6 +80,7 @@ def _targets(
         names = [spelling for word, spelling in zip(distinct, spellings, strict=True) if word]
         return Targets.of_classes(codes[known] - (distinct[0] == ""), names), known
     known = ~np.isnan(values)
+    table.warn_of_sentinel(index, values)
     return targets_of(values[known], task or task_of(table.names[index], values[known])), known
 
 
@@ -95,13 +98,20 @@ def _unknown_is_a_class(table: Table, index: int) -> bool:
 
 
 def _inputs(
-    table: Table, target: int, ignored: set[int], train: np.ndarray, targets: Targets
+    table: Table,
+    target: int,
+    ignored: set[int],
+    train: np.ndarray,
+    targets: Targets,
+    worded: set[str],
 ) -> list[dict[str, Any]]:
     columns, kinds = [], collections.defaultdict(list)
     for index, name in enumerate(table.names):
         if index == target:
             continue
-        column, notes = ({}, "--ignore") if index in ignored else table.describe(index, train)
+        column, notes = (
+            ({}, "--ignore") if index in ignored else table.describe(index, train, name in worded)
+        )
         kind = "categories" if "categories" in column else "numbers" if column else "left out"
         kinds[kind].append(name + f" ({notes})" * bool(notes))
         columns += [column] * bool(column)
