@@ -51,5 +51,5 @@ lint: .venv/.installed-dev
 	touch $@
 
 .venv/.installed-dev: .venv/.installed
-	$(PIP_INSTALL) ".[dev]"
+	$(PIP_INSTALL) ".[dev,lightning,transformers]"
 	touch $@

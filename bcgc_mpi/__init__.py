@@ -8,9 +8,10 @@ from bcgc_mpi.runtime.transport.environment import launched
 from bcgc_mpi.version import __version__
 
 if TYPE_CHECKING:
+    from bcgc_mpi.gradients.objective import per_sample
     from bcgc_mpi.library.checkpoint import load_checkpoint, save_checkpoint
     from bcgc_mpi.library.master import Master
-    from bcgc_mpi.library.session import connect
+    from bcgc_mpi.library.session import connect, start
     from bcgc_mpi.training.predict import load_predictor
 
 __all__ = [
@@ -21,7 +22,9 @@ __all__ = [
     "connect",
     "load_checkpoint",
     "load_predictor",
+    "per_sample",
     "save_checkpoint",
+    "start",
 ]
 
 # Loaded on first use: planning needs neither torch nor MPI.
@@ -30,7 +33,9 @@ _HOMES = {
     "connect": "library.session",
     "load_checkpoint": "library.checkpoint",
     "load_predictor": "training.predict",
+    "per_sample": "gradients.objective",
     "save_checkpoint": "library.checkpoint",
+    "start": "library.session",
 }
 
 

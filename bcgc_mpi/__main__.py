@@ -1,7 +1,7 @@
 """Block coordinate gradient coding over MPI.
 
     bcgc train -n 21 [flags]       train a model; starts mpirun itself
-    bcgc run -n 21 SCRIPT [args]   run your own script on every rank
+    bcgc run --workers 8 SCRIPT    run your own script, with 8 workers
     bcgc plan [flags]              compute a plan, and say whether it would help
     bcgc predict RUN_DIR FILE      apply a trained model to new rows
     bcgc report RUN_DIR...         write an HTML page about runs

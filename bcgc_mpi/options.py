@@ -186,4 +186,28 @@ class Options(PlanOptions):
     tensorboard: bool = option(False, "also write TensorBoard events to the run folder")
 
 
+@dataclass(frozen=True)
+class LoopOptions:
+    """What only `start` and `connect` take."""
+
+    num_workers: int = 0
+    check: bool = True
+    multiple_of: int = 1
+    lengths: Any = None
+
+    def __post_init__(self) -> None:
+        for name, least, most in [("num_workers", 0, 1024), ("multiple_of", 1, 2**31)]:
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+                raise InputError(f"{name} must be from {least} to {most}, not {value!r}.")
+            object.__setattr__(self, name, int(value))
+        if not isinstance(self.check, bool):
+            raise InputError(f"check must be True or False, not {self.check!r}.")
+
+    @property
+    def placed(self) -> bool:
+        """Whether a batch may be cut by where its samples lie in the data."""
+        return self.multiple_of == 1 and self.lengths is None
+
+
 CONNECT_DEFAULTS = {"scheme": "auto", "stragglers": "auto", "inject": "off"}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -56,16 +56,6 @@ def build() -> nn.Module:
     return cnn((1, 28, 28), 10)
 
 
-def timed(method: Callable[..., Any], times: list[float]) -> Callable[..., Any]:
-    def wrapper(*arguments: Any) -> Any:
-        started = time.perf_counter()
-        result = method(*arguments)
-        times.append(time.perf_counter() - started)
-        return result
-
-    return wrapper
-
-
 def race(work: Workload, steps: int, turns: int) -> dict[str, object]:
     checking: list[float] = []
 
@@ -75,13 +65,15 @@ def race(work: Workload, steps: int, turns: int) -> dict[str, object]:
 
     def ours(turn: int) -> Curve:
         torch.compiler.reset()
-        before, after = [], []
-        with (
-            mock.patch.object(SelfCheck, "before", timed(SelfCheck.before, before)),
-            mock.patch.object(SelfCheck, "after", timed(SelfCheck.after, after)),
-        ):
+        seconds, run = [], SelfCheck.run
+
+        def timed(checks: SelfCheck, batch: Any) -> Iterator[None]:
+            yield from run(checks, batch)
+            seconds.append(checks.seconds)
+
+        with mock.patch.object(SelfCheck, "run", timed):
             curve = train_bcgc(work, steps)
-        checking.append(sum(before[WARM_UP:] + after[WARM_UP:]) / (steps - WARM_UP))
+        checking.append(sum(seconds[WARM_UP:]) / (steps - WARM_UP))
         return curve
 
     ddp, own = take_turns({"DDP": theirs, "ours": ours}, turns).values()

@@ -22,12 +22,13 @@ def main() -> int:
     flags.add_argument("-n", type=int, required=True, help="the master and the workers")
     flags.add_argument("--megabits", type=float, default=100, help="each link's rate, both ways")
     flags.add_argument("--slow-link", type=float, help="the rate of rank 2's")
+    flags.add_argument("--per-host", type=int, default=1, help="workers that share a namespace")
     flags.add_argument("--seconds", type=int, default=1800, help="the time-out")
     flags.add_argument("script", nargs=argparse.REMAINDER)
     args = flags.parse_args()
     rates = [(rank == 2 and args.slow_link) or args.megabits for rank in range(args.n)]
     with hosts(rates) as prefix, tempfile.TemporaryDirectory() as folder:
-        command = launcher(prefix, args.n, Path(folder), sys.executable, open_mpi=True)
+        command = launcher(prefix, args.n, Path(folder), sys.executable, True, args.per_host)
         variables = os.environ | {"GLOO_SOCKET_IFNAME": "net0", "OMP_NUM_THREADS": "1"}
         command = ["timeout", str(args.seconds), *command, *args.script]
         with subprocess.Popen(command, env=variables) as job:

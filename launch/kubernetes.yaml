@@ -1,4 +1,5 @@
-# Five pods, with rank 0 on the first. It needs Kubernetes 1.31 or later, and no operator.
+# Five pods with a worker each, and rank 0 beside the first.
+# It needs Kubernetes 1.31 or later, and no operator.
 # Push the image of docker/Dockerfile where your cluster can pull it, and set its name below.
 # Make a volume claim named bcgc-results that all pods can mount, and then:
 #   ssh-keygen -t ed25519 -N "" -f id_ed25519
@@ -52,7 +53,7 @@ spec:
           image: bcgc-mpi:0.1.0
           # With --interface, the workers reach the first pod by its address and not by its name.
           args: [bcgc-node, pod, /etc/mpi/hostfile, --interface, eth0, --max-restarts, "20",
-                 --out, /results/bcgc, --resume]
+                 --workers, "5", --out, /results/bcgc, --resume]
           resources:
             requests: {cpu: "1", memory: 1Gi}
           volumeMounts:

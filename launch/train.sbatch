@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Trains across time limits: shortly before each one it checkpoints, and requeues itself.
+# Each task is a worker. Rank 0 shares the first node, and takes no task or GPU.
 # Submit it with the venv active. Arguments go to `bcgc train`, and sbatch's own flags win:
-#   sbatch --ntasks=41 launch/train.sbatch --data table.csv --target price --scheme auto --inject off
+#   sbatch --ntasks=40 launch/train.sbatch --data table.csv --target price --scheme auto --inject off
 #SBATCH --job-name=bcgc
-#SBATCH --ntasks=21
+#SBATCH --ntasks=20
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@180
 #SBATCH --requeue
@@ -18,7 +19,7 @@ newest() {
 }
 
 trap 'late=1' USR1
-bcgc train -n "$SLURM_NTASKS" --out "$out" --resume "$@" &
+bcgc train --workers "$SLURM_NTASKS" --out "$out" --resume "$@" &
 job=$!
 while ((!late)) && kill -0 "$job" 2>/dev/null; do
     sleep 1

@@ -11,7 +11,7 @@ def pytest_collection_modifyitems(items):
     items.sort(
         key=lambda item: (
             item.path.parent.name
-            not in ("training", "runtime", "gradients", "checking", "benchmarks")
+            not in ("training", "runtime", "gradients", "checking", "benchmarks", "integrations")
         )
     )
 

@@ -43,7 +43,7 @@ def device_for(wanted: str, local_rank: int, seen: Mapping[str, int], who: str) 
 
 
 def device_of(model: torch.nn.Module) -> torch.device:
-    return next(model.parameters(), torch.empty(0)).device
+    return getattr(next(model.parameters(), None), "device", torch.device("cpu"))
 
 
 def _call(device: torch.device, name: str, *arguments: Any) -> Any:
@@ -64,18 +64,39 @@ def synchronize(device: torch.device) -> None:
         _call(device, "synchronize", *[device][: device.type != "mps"])
 
 
+def uses_tf32(device: torch.device) -> bool:
+    """Whether float32 products are rounded to 10 bits there, as cuDNN's are by default."""
+    if device.type != "cuda":
+        return False
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    if hasattr(cudnn, "conv"):  # From torch 2.9. The older flags then may refuse to be read.
+        parts: Any = (cudnn.conv, cudnn.rnn, matmul)
+        return any(part.fp32_precision == "tf32" for part in parts)
+    return bool(cudnn.allow_tf32 or matmul.allow_tf32)
+
+
 def hardware(device: torch.device) -> str:
     """Ranks that differ in this may round differently."""
     if device.type == "cpu":
         return f"torch {torch.__version__}, {torch.backends.cpu.get_cpu_capability()}"
-    return f"torch {torch.__version__}, {_call(device, 'get_device_name', device) or device.type}"
+    name = _call(device, "get_device_name", device) or device.type
+    return f"torch {torch.__version__}, {name}" + ", TF32" * uses_tf32(device)
+
+
+def autocasts() -> dict[str, torch.dtype]:
+    """The kinds of device for which autocast is on, each with its type."""
+    kinds = ("cpu", "cuda", "xpu", "mps", torch._C._get_privateuse1_backend_name())
+    known = filter(torch.amp.is_autocast_available, kinds)
+    return {
+        kind: torch.get_autocast_dtype(kind) for kind in known if torch.is_autocast_enabled(kind)
+    }
 
 
 def pinned(length: int) -> np.ndarray:
     """Host bytes that a device can copy to directly, where its back end has such memory."""
     with contextlib.suppress(RuntimeError):
-        return torch.empty(length, dtype=torch.uint8, pin_memory=True).numpy()
-    return torch.empty(length, dtype=torch.uint8).numpy()
+        return torch.empty(length, dtype=torch.uint8, device="cpu", pin_memory=True).numpy()
+    return torch.empty(length, dtype=torch.uint8, device="cpu").numpy()
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -26,14 +26,20 @@ def _accelerators_in_use() -> dict[str, Any]:
     return {kind: own for kind, own in modules if getattr(own, "is_initialized", lambda: True)()}
 
 
-def reseed(*key: int) -> None:
-    value = int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=4).digest(), "little")
+#: A loading process must not draw what the pass over the same samples will.
+LOADING = "loading"
+
+
+def reseed(*key: int, purpose: str = "") -> None:
+    """Each generator gets its own bits: 64 for torch, which takes no more, and 128 for the rest."""
+    bits = hashlib.blake2b(repr((*key, purpose)).encode(), digest_size=40).digest()
+    value = int.from_bytes(bits[:8], "little")
     # torch.manual_seed would record a stack trace for each kind of device that is not in use.
     torch.default_generator.manual_seed(value)
     for module in _accelerators_in_use().values():
         (getattr(module, "manual_seed_all", None) or module.manual_seed)(value)
-    np.random.seed(value)
-    random.seed(value)
+    np.random.seed(np.frombuffer(bits[8:24], np.uint32))
+    random.seed(int.from_bytes(bits[24:], "little"))
 
 
 def random_state() -> dict[str, Any]:

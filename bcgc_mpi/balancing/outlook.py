@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_GRID = np.linspace(0, 1, 33)
+# The horizon is exact to this share of the samples, or as found after so many tries.
+_TOLERANCE, _MOST_TRIES = 1e-4, 20
 
 
 @dataclass
@@ -38,11 +39,17 @@ class Outlook:
         high = float(alone.min(initial=math.inf))
         if high == math.inf:
             return high
-        low = float(self.free.min())
-        for _ in range(2 + (len(self.free) > len(_GRID))):
-            times = low + (high - low) * _GRID
-            totals = self.samples(times[:, None]).sum(axis=1)
-            reached = min(max(int(totals.searchsorted(samples - 1e-6)), 1), len(times) - 1)
-            low, high = times[reached - 1 : reached + 1].tolist()
-        below, above = totals[reached - 1 : reached + 1].tolist()
-        return high - (high - low) * max(above - samples, 0) / max(above - below, 1e-9)
+        # Newton's method within a bracket. It starts where the work would end if passes were free.
+        low, rates = float(self.free.min()), np.where(self.free < high, 1 / self.pace, 0)
+        guess = (
+            samples + rates @ (np.minimum(self.free, high) + self.overhead * self.pace)
+        ) / rates.sum()
+        for _ in range(_MOST_TRIES):
+            guess = guess if low < guess < high else (low + high) / 2
+            each = self.samples(guess)
+            if abs(excess := each.sum() - samples) <= _TOLERANCE * samples:
+                return float(guess)
+            low, high = (low, guess) if excess > 0 else (guess, high)
+            rising = rates @ (each % self.largest > 0)
+            guess -= excess / rising if rising else 0
+        return float(high)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bcgc_mpi.balancing.outlook import Outlook
+from bcgc_mpi.balancing.sizes import Sizes
 from bcgc_mpi.balancing.speeds import Speeds
 from bcgc_mpi.balancing.zones import Span, Zone, local_rows, runs, zones_of
 
@@ -49,12 +50,9 @@ class Stretch:
 
 
 class Scheduler:
-    def __init__(self, workers: int, least: int = 1, local: bool = False) -> None:
-        """`least` is the smallest pass to aim for: batch statistics need several samples.
-
-        If `local`, a worker first gets the rows of its `local_rows`, which it can load ahead.
-        """
-        self.speeds, self._least, self._local = Speeds(workers), least, local
+    def __init__(self, workers: int, local: bool = False) -> None:
+        """If `local`, a worker first gets the rows of its `local_rows`, which it can load ahead."""
+        self.speeds, self._local, self._allowed = Speeds(workers), local, Sizes(1)
         self._cursors: dict[int, int] = {}
         #: This step's stretches, in the order in which they were handed out.
         self.stretches: list[Stretch] = []
@@ -74,6 +72,10 @@ class Scheduler:
         # Who has this step's weights, who is expected to get them, and how long that last took.
         self._joined, self._coming = np.zeros(workers, bool), np.zeros(workers, bool)
         self._joining = np.zeros(workers)
+        # Who has been given a pass in this step, and the rows of each one's second pass in line.
+        self._served, self._next_rows = np.zeros(workers, bool), np.zeros(workers)
+        # Whose passes have all been written off, and for each row the latest pass that has it.
+        self._given_up, self._latest = np.zeros(workers, bool), np.zeros(0, int)
 
     @property
     def done(self) -> bool:
@@ -94,15 +96,16 @@ class Scheduler:
     def busy(self, worker: int) -> bool:
         return bool(self._queues[worker])
 
-    def begin(self, now: float, rows: int, held: Sequence[Sequence[Span]], largest: int) -> None:
+    def begin(self, now: float, rows: int, held: Sequence[Sequence[Span]], sizes: Sizes) -> None:
         """A new step. A worker gets only rows in its spans of `held`, and only once it joins."""
         for stretch in self.stretches:
             stretch.awaited = False
-        unused = self._joined & (self._depth == 0)
-        unused[[stretch.worker for stretch in self.stretches]] = False
-        self.speeds.begin(rows / len(held), unused)
+        unused = self._joined & (self._depth == 0) & ~self._served
+        self._served[:], self._given_up[:], self._latest = False, True, np.zeros(rows, int)
+        self.speeds.begin(rows / len(held), unused, sizes.row_cost / self._allowed.row_cost)
+        self._allowed = sizes
         self._step, self._began, self.stretches, self.review_at = self._step + 1, now, [], now
-        self._zones, self._largest = zones_of(rows, held), np.minimum(self._fits, largest)
+        self._zones, self._largest = zones_of(rows, held), np.minimum(self._fits, sizes.largest)
         if self._local:
             self._cursors = {worker: span[0] for worker, span in local_rows(self._zones).items()}
         self._counted, self._missing = np.zeros(rows, bool), rows
@@ -110,7 +113,7 @@ class Scheduler:
 
     def join(self, worker: int, now: float) -> None:
         """The worker has this step's weights, or would get them with its first stretch."""
-        if not self._joined[worker] and not any(one.worker == worker for one in self.stretches):
+        if not self._joined[worker] and not self._served[worker]:
             self._joining[worker] = now - self._began
         self._joined[worker], self.review_at = True, now
 
@@ -148,7 +151,8 @@ class Scheduler:
         self._largest = np.minimum(self._largest, self._fits)
 
     def can_end_without(self, workers: Sequence[int]) -> bool:
-        return not any(set(zone.holders.tolist()) <= set(workers) for zone in self._zones)
+        gone = set(workers)
+        return not any(gone.issuperset(zone.holders.tolist()) for zone in self._zones)
 
     def leave(self, worker: int, now: float, with_results: bool) -> None:
         """It is out until it joins again. `with_results`: so is what it has computed."""
@@ -218,14 +222,14 @@ class Scheduler:
         for worker in blind:
             self._predicted[worker] = self._seconds(self._queues[worker][0])
         so_far = (now - self._since) / np.where(busy, self._predicted, 1)
-        factor = np.where(
-            self._guessed, speeds.of_guesses.expected(so_far), speeds.within_step.expected(so_far)
-        )
+        factor = np.ones(len(busy))
+        for kind, own in ((speeds.of_guesses, self._guessed), (speeds.within_step, ~self._guessed)):
+            if (own := own & busy).any():
+                factor[own] = kind.expected(so_far[own])
         ends = np.where(busy, self._since + self._predicted * factor, now)
         pace = speeds.pace * np.where(busy & (self._joined | speeds.lasting), factor, 1)
-        free = ends.copy()
-        for worker in np.flatnonzero(self._depth > 1).tolist():
-            free[worker] += self._seconds(self._queues[worker][1])
+        following = speeds.pace * (self._next_rows + speeds.overhead) + speeds.lag
+        free = np.where(self._depth > 1, ends + following, ends)
         due = self._began + self._joining
         joining = np.where(self._coming, np.maximum(due, 3 * now - 2 * due), np.inf)
         free = np.where(self._joined, free, np.maximum(free, joining))
@@ -234,9 +238,11 @@ class Scheduler:
     def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
         """Open the rows of each late pass that the others would finish sooner, the latest first."""
         late = self._joined & (self._depth > 0) & (ends > self._since + self._predicted)
-        for worker in sorted(late.nonzero()[0].tolist(), key=ends.__getitem__, reverse=True):
+        workers = np.flatnonzero(late & ~self._given_up)
+        for worker in workers[np.argsort(-ends[workers], kind="stable")].tolist():
             first = next((one for one in self._queues[worker] if one.awaited), None)
             if first is None:
+                self._given_up[worker] = True
                 continue
             others = outlook.of(first.zone.holders).samples(ends[worker]).sum()
             if others > first.zone.backlog + len(first):
@@ -261,25 +267,29 @@ class Scheduler:
         return np.minimum(whole, outlook.largest)
 
     def _give(self, worker: int, zone: Zone, size: float, now: float) -> None:
-        start, stop = max(zone.open, key=lambda span: span[1] - span[0])
-        cursor, largest = self._cursors.get(worker, -1), int(self._largest[worker])
-        nearby = next(((cursor, end) for begin, end in zone.open if begin <= cursor < end), None)
-        start, stop = nearby or (start, stop)
+        nearby, largest = (
+            zone.open.from_row(self._cursors.get(worker, -1)),
+            int(self._largest[worker]),
+        )
+        start, stop = nearby or zone.open.longest()
         if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
             count = (stop - start) // math.ceil((stop - start) / largest)
         else:
-            count = min(max(math.ceil(size), self._least), largest)
-            if 0 < stop - start - count < self._least:  # Leave no crumb.
-                whole = stop - start
-                count = whole if whole <= largest else max(whole - self._least, whole // 2)
+            least, whole = self._allowed.least, stop - start
+            count = min(max(math.ceil(size), least), largest)
+            if 0 < whole - count < least:  # Leave no crumb.
+                count = whole if whole <= largest else max(whole - least, whole // 2)
+            count = self._allowed.rung(min(count, largest, whole))
         count = min(count, largest, stop - start)
         if self._local and not nearby:  # From the end that its owner would reach last.
             start = stop - count
         stop = start + count
         if nearby:
             self._cursors[worker] = stop
-        zone.close(start, stop)
+        zone.open.remove(start, stop)
         stretch = Stretch(next(self._numbers), self._step, worker, start, stop, zone, now)
+        self._latest[start:stop], self._next_rows[worker] = len(self.stretches), count
+        self._served[worker], self._given_up[worker] = True, False
         self.stretches.append(stretch)
         self._queues[worker].append(stretch)
         self._depth[worker] += 1
@@ -297,18 +307,16 @@ class Scheduler:
         speeds = self.speeds
         return speeds.pace[stretch.worker] * (len(stretch) + speeds.overhead) + speeds.lag
 
-    def _running(self) -> list[Stretch]:
-        return [one for queue in self._queues for one in queue if one.step == self._step]
-
     def _reopen(self, stretch: Stretch) -> None:
         """Stop waiting for it. Its rows are open again, but for those that are counted."""
         if stretch.awaited and not stretch.counted:
-            stretch.zone.open += runs(~self._counted[stretch.start : stretch.stop], stretch.start)
+            for span in runs(~self._counted[stretch.start : stretch.stop], stretch.start):
+                stretch.zone.open.add(*span)
         stretch.awaited = False
 
     def _supersede(self, winner: Stretch) -> None:
         """A pass that was written off has come first after all."""
-        winner.zone.close(winner.start, winner.stop)
-        for other in self._running():
-            if other is not winner and other.start < winner.stop and winner.start < other.stop:
-                self._reopen(other)
+        winner.zone.open.remove(winner.start, winner.stop)
+        # Only the latest pass that was given a row can still be awaited for it.
+        for number in set(self._latest[winner.start : winner.stop].tolist()):
+            self._reopen(self.stretches[number])

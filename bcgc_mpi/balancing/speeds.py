@@ -86,8 +86,11 @@ class Speeds:
         """Whether a worker's latest pace has been the best guess at its next."""
         return not self._errors.argmin()
 
-    def begin(self, share: float, unused: np.ndarray) -> None:
-        """A new step with `share` samples per worker. The `unused` got no work in the last one."""
+    def begin(self, share: float, unused: np.ndarray, growth: float = 1.0) -> None:
+        """A new step with `share` samples per worker, each `growth` times as costly as before.
+
+        The `unused` got no work in the last one.
+        """
         last, mean, common = self._guesses
         if self._seen:
             who, (first, latest, seconds, work) = (
@@ -101,6 +104,8 @@ class Speeds:
             common[:] = mean[~np.isnan(mean)].mean()
         # A worker that is too slow to get work would never show that it has recovered.
         self._guesses[:2, unused] -= _RECENCY
+        self._guesses += np.log(growth)
+        self.pace *= growth
         if not np.isnan(common[0]):
             guess = self._guesses[self._errors.argmin()]
             self.pace = np.exp(np.where(np.isnan(guess), common, guess))
@@ -115,7 +120,8 @@ class Speeds:
     def add(self, worker: int, samples: int, seconds: float, current: bool, warm: bool) -> bool:
         """Note a pass of the `current` step or an earlier one. False if it was a warm-up."""
         pace = max(seconds, 1e-9) / (samples + self.overhead)
-        self.pace[np.isnan(self.pace)] = pace
+        if np.isnan(self.pace[worker]):
+            self.pace[:] = pace
         warm, self._warm[worker] = warm and bool(self._warm[worker]), True
         if warm and current and self.measured[worker]:  # A short pass is a noisy clock.
             before = self._previous[worker][0] + self.overhead

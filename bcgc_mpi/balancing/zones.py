@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
 import collections
+import heapq
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,6 +12,48 @@ from dataclasses import dataclass, field
 import numpy as np
 
 Span = tuple[int, int]
+
+
+class Spans:
+    """Disjoint spans of rows. There may be as many as workers, so no call looks at them all."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._starts: list[int] = []
+        self._stops: dict[int, int] = {}
+        #: Longest first. It may still list some that are gone.
+        self._heap: list[tuple[int, int]] = []
+
+    def __bool__(self) -> bool:
+        return self.rows > 0
+
+    def add(self, start: int, stop: int) -> None:
+        if start < stop:
+            bisect.insort(self._starts, start)
+            heapq.heappush(self._heap, (start - stop, start))
+            self._stops[start] = stop
+            self.rows += stop - start
+
+    def remove(self, start: int, stop: int) -> None:
+        first = max(bisect.bisect_right(self._starts, start) - 1, 0)
+        touched = self._starts[first : bisect.bisect_left(self._starts, stop)]
+        del self._starts[first : first + len(touched)]
+        for begin in touched:
+            end = self._stops.pop(begin)
+            self.rows -= end - begin
+            self.add(begin, min(end, start))
+            self.add(max(begin, stop), end)
+
+    def longest(self) -> Span:
+        while self._stops.get(start := self._heap[0][1]) != start - self._heap[0][0]:
+            heapq.heappop(self._heap)
+        return start, self._stops[start]
+
+    def from_row(self, row: int) -> Span | None:
+        """The rest of the span that has this row."""
+        place = bisect.bisect_right(self._starts, row)
+        stop = self._stops[self._starts[place - 1]] if place else row
+        return (row, stop) if row < stop else None
 
 
 @dataclass(eq=False)
@@ -21,17 +65,13 @@ class Zone:
     #: The workers' numbers.
     holders: np.ndarray
     #: The spans that are neither counted nor expected from a worker.
-    open: list[Span] = field(default_factory=list)
+    open: Spans = field(default_factory=Spans)
     #: The zones that none but these holders can compute, this one among them.
     within: list[Zone] = field(default_factory=list, repr=False)
 
     @property
     def backlog(self) -> int:
-        return sum(stop - start for zone in self.within for start, stop in zone.open)
-
-    def close(self, start: int, stop: int) -> None:
-        before = [(a, min(b, start)) for a, b in self.open if a < start]
-        self.open = before + [(max(a, stop), b) for a, b in self.open if b > stop]
+        return sum(zone.open.rows for zone in self.within)
 
 
 def zones_of(rows: int, held: Sequence[Sequence[Span]]) -> list[Zone]:
@@ -44,11 +84,12 @@ def zones_of(rows: int, held: Sequence[Sequence[Span]]) -> list[Zone]:
             for own in holders[place[start] : place[stop]]:
                 own.append(worker)
     zones = [
-        Zone(start, stop, np.array(own, int), [(start, stop)])
+        Zone(start, stop, np.array(own, int))
         for (start, stop), own in zip(itertools.pairwise(ends), holders, strict=True)
     ]
     by_first_holder = collections.defaultdict(list)
     for zone, own in zip(zones, holders, strict=True):
+        zone.open.add(zone.start, zone.stop)
         by_first_holder[min(own, default=None)].append((zone, set(own)))
     for zone, members in zip(zones, map(set, holders), strict=True):
         nearby = (pair for worker in members for pair in by_first_holder.get(worker, ()))

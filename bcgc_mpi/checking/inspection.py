@@ -5,19 +5,21 @@ from __future__ import annotations
 import gc
 import itertools
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from bcgc_mpi.checking.sandbox import Sandbox, same, sandboxed
+from bcgc_mpi.checking.buffers import Buffers, Run
+from bcgc_mpi.checking.sandbox import Sandbox
+from bcgc_mpi.checking.writes import Writes
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import Notices
+from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.dry_run import DryRun, parts
 from bcgc_mpi.gradients.layout import buffer_places
-from bcgc_mpi.gradients.objective import Call, no_count
+from bcgc_mpi.gradients.objective import no_count
 from bcgc_mpi.runtime.master.model import SharedModel
-from bcgc_mpi.samples.datasets import Samples
+from bcgc_mpi.samples.datasets import Part
 from bcgc_mpi.samples.ring import marks
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 4, 32
@@ -25,131 +27,92 @@ _LEAST_SAMPLES, _MOST_SAMPLES = 4, 32
 _CUTS = (0, 0.2, 0.5, 1)
 # An effect must come out the same so often, since a loss may be random.
 _REPEATS = 6
-# Rank 0 may pass over a whole batch so often, and then once in so many steps.
-_FIRST_SETTLINGS, _SETTLING_INTERVAL = 3, 50
-_HOW_KEPT = {
-    "mean": "It gets the mean of the passes' updates",
-    "first": "It gets the update of the batch's first pass, as under DDP it gets rank 0's",
-    "local": "Its shape changes, so each worker keeps its own and rank 0's stays as it is",
-}
-
-
-class Run(NamedTuple):
-    result: DryRun
-    size: int
-    written: dict[str, torch.Tensor | None]
 
 
 class Inspection:
-    def __init__(self, model: SharedModel, take: Callable[[np.ndarray], Samples]) -> None:
+    def __init__(self, model: SharedModel, take: Callable[[Batch, np.ndarray], Part]) -> None:
         self._model, self._take, self._notices = model, take, Notices()
-        self._settlings: list[int] = []
+        self._buffers, self.writes = Buffers(), Writes()
+
+    @property
+    def merged(self) -> set[str]:
+        """The statistics, by the names that a watcher gives them."""
+        return {f"model.{name}" for name in self._model.layout.rules}
 
     def examine(
-        self, step: int, positions: np.ndarray, share: int, call: Call, reported: Collection[str]
-    ) -> None:
-        """`reported` are buffers that a worker's pass has written unforeseen."""
-        count = min(len(positions), max(min(share, _MOST_SAMPLES), _LEAST_SAMPLES))
-        runs: list[Run] = []
-        effect = 0.0
-        with sandboxed(self._model, call) as sandbox:
-            try:
-                runs = self._runs(sandbox, samples := self._take(positions[:count]))
-                effect = self._effect_of_cutting(sandbox, samples, runs)
-            except InputError:
-                raise
-            except Exception:  # The workers report it, if it is more than a limit of rank 0's.
-                pass
-            sandbox.undo()
-            rules = self._rules(sandbox, runs, reported, step, positions)
-        metrics = [name for run in runs for name in run.result.loss.metrics]
-        if rules or not set(metrics) <= set(self._model.layout.metrics):
-            self._model.revise(rules, metrics)
-        if len(runs) > 3 and step not in self._settlings:  # Or the runs are of an earlier state.
-            whole, again, *pieces = runs
-            self._check_foreign(whole.result, again.result)
-            self._check_pair(whole.result, again.result, pieces)
-            if effect:
-                self._warn_of_cutting(effect, count, len(pieces))
+        self, sandbox: Sandbox, batch: Batch, step: int, share: int, reported: Collection[str]
+    ) -> Callable[[], None]:
+        """`reported` are buffers that a worker's pass has written unforeseen.
 
-    def _runs(self, sandbox: Sandbox, samples: Samples) -> list[Run]:
+        Returns what is to be done once the sandbox is closed.
+        """
+        model, cuts, layout = self._model, batch.cuts, self._model.layout
+        most = max(min(share, _MOST_SAMPLES), _LEAST_SAMPLES, 3 * cuts.group)
+        slots, self._group = cuts.some(np.arange(min(cuts.rows, most)), most), cuts.group
+        runs: list[Run] = []
+        effect, settled = 0.0, False
+        try:
+            samples = self._take(batch, slots)
+            self.writes.judged |= {one.name for one in sandbox.changes().values()}  # By loading.
+            runs = self._runs(sandbox, samples)
+            effect = self._effect_of_cutting(sandbox, samples, runs)
+            sandbox.undo()
+            whole = lambda: self._take(batch, np.arange(cuts.size))  # noqa: E731
+            settled = self._buffers.settle(sandbox, layout, runs, reported, step, whole)
+        except InputError:
+            raise
+        except Exception:  # The workers report it, if it is more than a limit of rank 0's.
+            pass
+        names = [*dict.fromkeys([*(name for run in runs[:2] for name in run.written), *reported])]
+        names = [name for name in names if not (settled and name in self._buffers.settled)]
+        rules = self._buffers.rules(sandbox, layout, runs, names, reported)
+        if settled:  # The runs are of an earlier state.
+            self.writes.judged |= self._buffers.alongside
+        elif runs:
+            self._judge_writes(sandbox, samples, names, rules)
+            if len(runs) > 3:
+                self._check_foreign(runs[0].result, runs[1].result)
+                self._check_pair(runs[0].result, runs[1].result, runs[2:])
+                self._warn_of_cutting(effect, runs)
+        metrics = [name for run in runs for name in run.result.loss.metrics]
+        news = rules or not set(metrics) <= set(layout.metrics)
+        return lambda: model.revise(rules, metrics) if news else None
+
+    def _judge_writes(
+        self, sandbox: Sandbox, samples: Part, names: list[str], rules: dict[str, str]
+    ) -> None:
+        places = buffer_places(self._model.layout.model)
+        self.writes.tell(
+            [f"model.{name}" for name in names if name not in places and name not in rules]
+        )
+        merged = self.merged | {f"model.{name}" for name, rule in rules.items() if rule != "local"}
+        *_, last = spans = self._spans(samples.size)
+        try:
+            if self._unjudged - merged:
+                one, other = (samples.take(np.arange(*own)) for own in (last, spans[0]))
+                self.writes.judge(sandbox, one, other, merged)
+        except Exception:  # As when a pass cannot follow one of another size.
+            self.writes.tell(sorted(self._unjudged - merged))
+        self.writes.conclude(merged)
+
+    def _runs(self, sandbox: Sandbox, samples: Part) -> list[Run]:
         """The samples, the same again from the state that this leaves, and then each part."""
         runs = [Run(sandbox.run(samples, s), samples.size, sandbox.written()) for s in (0, 1)]
+        self._unjudged = {one.name for one in sandbox.changes().values()} - self.writes.judged
         return runs + self._pieces(sandbox, samples)
 
-    def _pieces(self, sandbox: Sandbox, samples: Samples, seed: int = 0) -> list[Run]:
+    def _spans(self, size: int) -> list[tuple[int, int]]:
+        """Of whole groups."""
+        starts = marks(_CUTS, groups := max(size // self._group, 1))
+        return list(itertools.pairwise([*np.unique(starts[starts < groups]) * self._group, size]))
+
+    def _pieces(self, sandbox: Sandbox, samples: Part, seed: int = 0) -> list[Run]:
         runs = []
-        for start, stop in itertools.pairwise(np.unique(marks(_CUTS, samples.size)).tolist()):
+        for start, stop in self._spans(samples.size):
             sandbox.undo()
             result = sandbox.run(samples.take(np.arange(start, stop)), seed)
-            runs.append(Run(result, stop - start, sandbox.written()))
+            runs.append(Run(result, int(stop - start), sandbox.written()))
         return runs
-
-    def _rules(
-        self,
-        sandbox: Sandbox,
-        runs: Sequence[Run],
-        reported: Collection[str],
-        step: int,
-        positions: np.ndarray,
-    ) -> dict[str, str]:
-        """How each buffer that is newly seen to be written follows from the passes."""
-        layout, places = self._model.layout, buffer_places(self._model.layout.model)
-        once, twice = [run.written for run in runs[:2]] or ({}, {})
-        names = list(dict.fromkeys([*once, *twice, *reported]))
-        new = [name for name in names if name not in layout.written]
-        # Initialisations, caches and extremes: the same samples write them only once.
-        settling = [name for name in new if same(once.get(name), twice.get(name))]
-        if runs and settling:
-            others = [name for name in places if name in layout.rules or name in names]
-            if self._settle(sandbox, step, positions, [n for n in others if n not in settling]):
-                names = [name for name in names if name not in settling]
-        found = {name: _rule(name, sandbox.before[name], runs) for name in names if name in places}
-        found |= {
-            name: ("local", False)
-            for name in reported
-            if name in layout.rules or name not in places
-        }
-        # A queue's pointer must go with the queue.
-        uneven = {id(places[name][0]) for name, own in found.items() if own == ("first", False)}
-        rules = {}
-        for name, (rule, exact) in found.items():
-            if rule == "sum" and id(places[name][0]) in uneven:
-                rule, exact = "first", False
-            if not exact and (rule != "local" or name in layout.model.state_dict()):
-                self._notices.warn(
-                    f"A forward pass writes the buffer {name}, in a way that depends on how the "
-                    f"batch is cut. {_HOW_KEPT[rule]}. For one process's result, write it on "
-                    "rank 0 between steps.",
-                    about=name,
-                )
-            # Where all passes agree, any rule that it has already will do.
-            known, agreed = layout.written.get(name), (rule, exact) == ("first", True)
-            if known is None or not (agreed or known in (rule, "local")):
-                rules[name] = rule
-        for name in [name for name in names if name not in found]:
-            self._notices.warn(
-                f"A forward pass writes the parameter {name}. That lasts for one step on one "
-                "worker, and never reaches rank 0. Write it on rank 0 between steps.",
-                about="a parameter",
-            )
-        return rules
-
-    def _settle(
-        self, sandbox: Sandbox, step: int, positions: np.ndarray, others: list[str]
-    ) -> bool:
-        """Let rank 0 write what one process would, by a forward pass over the whole batch."""
-        allowed = _FIRST_SETTLINGS + step // _SETTLING_INTERVAL
-        if step in self._settlings or len(self._settlings) >= allowed:
-            return False
-        self._settlings.append(step)
-        try:
-            sandbox.forward(self._take(positions))
-        except Exception:  # It needs more memory than there is, or a gradient.
-            sandbox.undo()
-            return False
-        sandbox.keep_all_but(others)
-        return True
 
     def _check_foreign(self, one: DryRun, other: DryRun) -> None:
         """A leaf that two passes share is no input that the loss has just made."""
@@ -194,13 +157,13 @@ class Inspection:
             )
 
     @np.errstate(all="ignore")
-    def _effect_of_cutting(self, sandbox: Sandbox, samples: Samples, runs: list[Run]) -> float:
+    def _effect_of_cutting(self, sandbox: Sandbox, samples: Part, runs: list[Run]) -> float:
         """How far the parts' gradient is from the whole's, beyond rounding and chance."""
 
         def gradient(runs: Sequence[Run]) -> np.ndarray:
             figures = np.sum([run.result.figures for run in runs], axis=0)
-            _, count, _, coordinates = parts(figures, self._model.layout)
-            return coordinates / count
+            loss, count, _, coordinates = parts(figures, self._model.layout)
+            return (coordinates if sandbox.call.gradient else loss) / count
 
         def gap(one: np.ndarray, other: np.ndarray) -> float:
             return float(np.linalg.norm(one - other) / np.linalg.norm(plain))
@@ -219,35 +182,27 @@ class Inspection:
             chance = max(chance, gap(again, plain), gap(cut_again, cut))
         return gap(cut, plain)
 
-    def _warn_of_cutting(self, effect: float, samples: int, pieces: int) -> None:
-        self._notices.warn(
-            f"The loss depends on how the batch is cut: over {samples} samples in {pieces} parts, "
-            f"its gradient is {effect:.1%} from that of one pass. If it is a sum, or a mean over "
-            "tokens or weighted samples, return (sum, count). A loss that compares samples, such "
-            "as a contrastive one, sees only those of its own pass: fix their number with "
-            "scheme='uncoded'.",
-            about="cut",
-        )
-
-
-def _rule(name: str, before: torch.Tensor | None, runs: Sequence[Run]) -> tuple[str, bool]:
-    """The rule that comes nearest to one pass over the whole, and whether it gives just that."""
-    values = [run.written.get(name, before) for run in runs]
-    tensors = [one for one in (before, *values) if one is not None]
-    if len(tensors) <= len(values) or len({one.shape for one in tensors}) > 1:
-        return "local", False
-    start = tensors[0]
-    if start.is_complex() or start.is_sparse:
-        return "local", False
-    if len(runs) < 4 or name not in runs[0].written:
-        return "first", False
-    if all(same(values[0], piece) for piece in values[2:]):
-        return "first", True
-    whole, _, *changes = (one.cpu().double() - start.cpu().double() for one in tensors[1:])
-    shares = [run.size / runs[0].size for run in runs[2:]]
-    guesses = {"mean": sum(map(torch.mul, changes, shares)), "sum": sum(changes)}
-    errors = {rule: float((own - whole).norm() / whole.norm()) for rule, own in guesses.items()}
-    best = min(errors, key=errors.__getitem__)
-    if start.dtype != torch.bool and errors[best] < 1e-3:
-        return best, True
-    return ("mean" if start.is_floating_point() and errors["mean"] < 0.5 else "first"), False
+    def _warn_of_cutting(self, effect: float, runs: list[Run]) -> None:
+        whole, again, *pieces = (run.result for run in runs)
+        trial = f"over {runs[0].size} samples in {len(pieces)} parts"
+        if effect:
+            self._notices.warn(
+                f"The loss depends on how the batch is cut: {trial}, its gradient is {effect:.1%} "
+                "from that of one pass. If it is a sum, or a mean over tokens or weighted samples, "
+                "return (sum, count). A loss that compares samples, such as a contrastive one, "
+                "sees only those of its own pass: keep them together with multiple_of=, or fix "
+                "their number with scheme='uncoded'.",
+                about="cut",
+            )
+        for name, (total, count) in () if self._notices.gave("cut") else whole.loss.metrics.items():
+            own = np.sum([piece.loss.metrics.get(name, (0, 0)) for piece in pieces], axis=0)
+            steady = again.loss.metrics.get(name) == (total, count)
+            # One sample's verdict may tip by rounding.
+            slack = max(0.1 * abs(total), 1.5 * count / runs[0].size * (abs(total) <= count))
+            if steady and own[1] and abs(own[0] / own[1] * count - total) > slack:
+                self._notices.warn(
+                    f"The metric {name!r} is no mean over the samples: {trial}, it is "
+                    f"{own[0] / own[1]:.4g} and not {total / count:.4g}. Return (sum, count), or "
+                    "compute it on rank 0 from what loss_fn returns as per_sample.",
+                    about=f"metric {name}",
+                )

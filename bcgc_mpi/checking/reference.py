@@ -11,7 +11,7 @@ import torch
 from bcgc_mpi.backend.randomness import drew_since, random_state, reseed
 from bcgc_mpi.gradients.layout import Layout
 from bcgc_mpi.gradients.objective import Call, Objective
-from bcgc_mpi.samples.datasets import Samples
+from bcgc_mpi.samples.datasets import Part
 
 
 def gradient_error(
@@ -19,7 +19,7 @@ def gradient_error(
     objective: Objective,
     layout: Layout,
     call: Call,
-    take: Callable[[np.ndarray], Samples],
+    take: Callable[[np.ndarray], Part],
     passes: Iterable[np.ndarray],
     key: tuple[int, int],
     undo: Callable[[], None],
@@ -28,7 +28,7 @@ def gradient_error(
 
     Dropout and BatchNorm need the workers' `passes` and seeds. `take` gives the samples of rows.
     """
-    plain, count = torch.zeros(layout.size, dtype=torch.float64), 0.0
+    plain, count = torch.zeros(layout.size, dtype=torch.float64, device="cpu"), 0.0
     seen, random = list[int](), False
     for rows in passes:
         undo()
@@ -37,7 +37,7 @@ def gradient_error(
         seen += rows.tolist()
         for parameter in layout.trained:
             parameter.grad = None
-        loss = objective.forward(take(rows), len(rows), layout.trained[0].device, call)
+        loss = objective.forward(take(rows).copy(), layout.trained[0].device, call)
         random |= bool(before and drew_since(before))
         if loss.tensor.requires_grad:
             loss.tensor.backward()
@@ -48,5 +48,5 @@ def gradient_error(
                 plain[start : start + len(flat)].add_(flat, alpha=loss.factor)
     if sorted(seen) != list(range(len(seen))):
         return math.inf, random
-    plain /= count
+    plain /= count or 1
     return float((decoded - plain).norm() / plain.norm().clamp_min(1e-300)), random

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
+import functools
 import itertools
 import json
 import math
@@ -11,22 +14,28 @@ from collections.abc import Collection, Iterator
 import numpy as np
 import torch
 
-from bcgc_mpi.backend.randomness import kept, reseed
+from bcgc_mpi.backend.randomness import LOADING, reseed
 from bcgc_mpi.checking.closure import Closure
+from bcgc_mpi.checking.cutting import BatchStatistics, blame
 from bcgc_mpi.checking.inspection import Inspection
 from bcgc_mpi.checking.reference import gradient_error
 from bcgc_mpi.checking.sandbox import Sandbox, sandboxed
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import Notices, log
+from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.dry_run import DryRun, parts
-from bcgc_mpi.gradients.objective import Call
+from bcgc_mpi.gradients.layout import Layout
+from bcgc_mpi.mirroring.reach import watch_reach
+from bcgc_mpi.mirroring.watching import Watcher
 from bcgc_mpi.runtime.master.coordinator import Coordinator
+from bcgc_mpi.runtime.master.inbox import PassFailed
 from bcgc_mpi.runtime.master.peers import Peer
-from bcgc_mpi.runtime.master.steps import Batch, Round
+from bcgc_mpi.runtime.master.steps import Round
+from bcgc_mpi.runtime.protocol import DryRunResult
 
 _FIRST_STEPS, _INTERVAL = 3, 20
 # Checks after a new epoch or a change that has been harmless before take this share of the time
-# at most. So does reading all of a data set's arrays. Later inspections take ever less.
+# at most. Later inspections take ever less.
 _BUDGET = 0.005
 # A check has this share of an even share's samples, within these bounds.
 _SHARE, _LEAST, _MOST = 1 / 32, 2, 8
@@ -36,32 +45,81 @@ _TRIES = 12
 _ALIKE, _UNLIKE, _COARSE = 1e-4, 1e-2, 5e-2
 
 
+class _Schedule:
+    """When to check one kind of call: `backward` or `evaluate`."""
+
+    def __init__(self) -> None:
+        #: How many calls there have been, and the last with a check.
+        self.calls = self.checked = 0
+        #: An urgent check is waited for. Any other is compared in a later step.
+        self.due = self.urgent = False
+        #: The largest norm of each part of a dry run's figures.
+        self.largest = np.zeros(4)
+
+
 class SelfCheck:
     def __init__(self, coordinator: Coordinator, enabled: bool) -> None:
         self._coordinator, self._model, self._enabled = coordinator, coordinator.model, enabled
+        objective, self._notices = self._model.objective, Notices()
+        self._datasets = [data.dataset for data in self._model.data.values()]
+        self._reach = watch_reach(
+            objective.whole, objective.objects, objective.code, self._datasets
+        )
+        self._layout: Layout | None = None
         self._inspection = Inspection(self._model, coordinator.holdings.take)
-        self._closure = Closure(self._model) if enabled else None
-        self._notices = Notices()
-        self._steps = self._checks = self._samples = 0
-        #: The last step with a check, and the last with one that has passed.
-        self._checked = 0
+        self._statistics = BatchStatistics(objective.whole)
+        self._closure = Closure(self._model, self._watching()) if enabled else None
+        self._schedules = collections.defaultdict[bool, _Schedule](_Schedule)
+        self._checks = self._samples = 0
+        #: The last step with a check that has passed.
         self._passed: int | None = None
-        #: An urgent check is waited for. Any other is compared in a later step.
-        self._due = self._urgent = self._resent = False
         self._awaited: dict[int, tuple[int, DryRun, Peer]] = {}
-        self._largest, self._patience = np.zeros(4), 1.0
-        self._rest_until = self._skim_until = self._inspect_after = 0.0
+        self._patience, self._resent = 1.0, False
+        self._rest_until = self._inspect_after = 0.0
+        #: The seconds that the latest `run` has spent on watching and checking.
+        self.seconds = 0.0
 
     def run(self, batch: Batch) -> Iterator[None]:
         """Have the runtime compute a step, as often as it takes. It yields while that waits."""
-        coordinator = self._coordinator
-        coordinator.next_step()
-        self.before(batch.positions, batch.call)
+        coordinator, started = self._coordinator, time.monotonic()
+        self._now = self._schedules[batch.call.gradient]
+        self._model.follow()
+        self._before(batch := coordinator.accept(batch))
+        self.seconds = time.monotonic() - started
         while True:
             self._make_room(batch)
-            yield from coordinator.run(batch)
-            if coordinator.complete and self.after(coordinator.steps.round):
+            try:
+                yield from coordinator.run(batch, self._now.due or self._now.urgent)
+            except PassFailed as failure:
+                raise self._explained(batch, failure) from None
+            started = time.monotonic()
+            passed = coordinator.complete and self._after(coordinator.latest.round)
+            self.seconds += time.monotonic() - started
+            if passed:
                 return
+
+    def close(self) -> None:
+        """Say what has come to light too late for any step."""
+        self._model.mirror.close()
+        self._inspection.writes.heard(self._coordinator.inbox.written, self._inspection.merged)
+        self._inspection.writes.conclude(self._inspection.merged)
+
+    def _watching(self) -> Watcher:
+        if self._layout is not self._model.layout:
+            self._layout = self._model.layout
+            self._reach.ignore([*self._layout.state(), *self._datasets])
+        return self._reach
+
+    def _sandboxed(
+        self, batch: Batch, round: Round | None = None
+    ) -> contextlib.AbstractContextManager[Sandbox]:
+        weights = self._model.views_of(round.weights) if round else None
+        return sandboxed(self._model, self._watching(), batch.call, weights)
+
+    def _explained(self, batch: Batch, failure: PassFailed) -> Exception:
+        take = functools.partial(self._coordinator.holdings.take, batch)
+        with self._sandboxed(batch) as sandbox:
+            return blame(sandbox, take, failure.slots, batch.cuts.size) or failure.error
 
     def _make_room(self, batch: Batch) -> None:
         """For the buffers and metrics that the workers' passes have shown unforeseen."""
@@ -70,62 +128,71 @@ class SelfCheck:
         inbox.unforeseen.clear()
         current = [news for own, news in reports if own == version]
         if written := [name for news in current for name in news["written"]]:
-            self._inspect(batch.positions, batch.call, written)
+            self._inspect(batch, written)
         if current:  # A new layout also tells the later reports from these.
             self._model.revise({}, [name for news in current for name in news["metrics"]])
         if reports:
             self._model.resend([name for _, news in reports for name in news["written"]])
 
-    def _largest_pass(self, rows: int) -> int:
-        return self._coordinator.sizes.balanced(self._coordinator.plans.current, rows)
+    def _largest_pass(self, batch: Batch) -> int:
+        return self._coordinator.sizes.of(self._coordinator.plans.current, batch)
 
     def _is_alike(self, peer: Peer) -> bool:
         return self._coordinator.placement.is_like(peer, self._model.objective.device)
 
-    def before(self, positions: np.ndarray, call: Call) -> None:
-        """Bring the shared model up to date, and see whether a check is due."""
-        started = time.monotonic()
-        self._model.follow(thorough := started > self._skim_until)
-        if thorough:
-            self._skim_until = started + (time.monotonic() - started) / _BUDGET
+    def _before(self, batch: Batch) -> None:
+        """See whether a check is due, and inspect the loss if that is."""
         if not self._enabled:
             return
-        self._steps += 1
-        size = self._model.data.ring.size
-        new_epoch, self._samples = self._samples >= size, self._samples % size + len(positions)
-        self._urgent |= self._steps <= _FIRST_STEPS
-        self._due |= self._steps - self._checked >= _INTERVAL
-        self._due |= new_epoch and started > self._rest_until
-        if self._steps < _FIRST_STEPS or (self._due and started > self._inspect_after):
-            self._inspect(positions, call, ())
+        now, started = self._now, time.monotonic()
+        now.calls += 1
+        if batch.call.gradient and (size := self._model.samples):
+            now.due |= self._samples >= size and started > self._rest_until  # A new epoch.
+            self._samples = self._samples % size + batch.cuts.size
+        now.urgent |= now.calls <= (_FIRST_STEPS if batch.call.gradient else 1)
+        now.due |= now.calls - now.checked >= _INTERVAL
+        first = now.calls < (_FIRST_STEPS if batch.call.gradient else 2)
+        written = self._inspection.writes.heard(
+            self._coordinator.inbox.written, self._inspection.merged
+        )
+        if first or written or (now.due and started > self._inspect_after):
+            self._inspect(batch, ())
             self._inspect_after = started + (time.monotonic() - started) * self._checks / _BUDGET
 
-    def _inspect(self, positions: np.ndarray, call: Call, written: Collection[str]) -> None:
-        step, share = self._coordinator.step, self._largest_pass(len(positions))
-        self._urgent |= bool(self._closure and self._closure.look(now=True))
-        with kept(self._generators()):
-            self._inspection.examine(step, positions, share, call, written)
+    def _inspect(self, batch: Batch, written: Collection[str]) -> None:
+        step, share = self._coordinator.step, self._largest_pass(batch)
+        self._look(now=True)
+        with self._sandboxed(batch) as sandbox:
+            revise = self._inspection.examine(sandbox, batch, step, share, written)
+        revise()
+        self._inspection.writes.keep_lazy()
         if self._closure:
             self._closure.overlook()
 
-    def after(self, round: Round) -> bool:
+    def _look(self, now: bool) -> None:
+        if self._closure and self._closure.look(now):
+            for schedule in self._schedules.values():
+                schedule.urgent = True
+
+    def _after(self, round: Round) -> bool:
         """The gradient is complete. False if it must be computed again."""
-        for number in self._awaited.keys() & self._coordinator.inbox.dry_runs.keys():
+        now, coordinator = self._now, self._coordinator
+        for number in self._awaited.keys() & coordinator.inbox.dry_runs.keys():
             step, ours, peer = self._awaited.pop(number)
-            theirs = self._coordinator.inbox.dry_runs.pop(number)
-            if self._distance(ours.figures, theirs) > self._tolerance(ours, peer):
-                self._urgent = True
+            theirs = coordinator.inbox.dry_runs.pop(number)
+            if self._distance(ours.figures, _figures(theirs)) > self._tolerance(ours, theirs, peer):
+                self._schedules[len(ours.figures) > 2].urgent = True
             else:
                 self._passed = max(step, self._passed or 0)
+        self._statistics.look_at(coordinator.latest.passes(), round.batch.cuts.size)
         if not (self._enabled and self._closure):
             return True
-        self._urgent |= self._closure.look(now=self._due or self._urgent)
-        self._due |= self._closure.unchecked and time.monotonic() > self._rest_until
-        if not ((self._due or self._urgent) and (workers := self._coordinator.contributors())):
+        self._look(now=now.due or now.urgent)
+        now.due |= self._closure.unchecked and time.monotonic() > self._rest_until
+        if not ((now.due or now.urgent) and (workers := coordinator.contributors())):
             return True
         started, peer = time.monotonic(), workers[self._checks % len(workers)]
-        weights = self._model.views_of(round.weights)
-        with kept(self._generators()), sandboxed(self._model, round.batch.call, weights) as sandbox:
+        with self._sandboxed(round.batch, round) as sandbox:
             gap = self._check(round, peer, sandbox)
         self._closure.overlook()
         self._rest_until = started + (time.monotonic() - started) / _BUDGET
@@ -136,18 +203,17 @@ class SelfCheck:
                 return False
         if gap:
             raise TrainingError(self._alarm(round.step, peer, gap))
-        self._checks, self._checked = self._checks + 1, self._steps
-        self._due = self._urgent = self._closure.unchecked = False
+        self._checks, now.checked = self._checks + 1, now.calls
+        now.due = now.urgent = self._closure.unchecked = False
         return True
 
     def verify(self) -> dict[str, float]:
         """The latest step's `gradient_error` against plain autograd, where that can be told."""
-        model, coordinator = self._model, self._coordinator
-        round, holdings = coordinator.steps.round, coordinator.holdings
-        with sandboxed(model, round.batch.call, model.views_of(round.weights)) as sandbox:
+        model, coordinator, round = self._model, self._coordinator, self._coordinator.steps.round
+        with self._sandboxed(round.batch, round) as sandbox:
             error, random = gradient_error(
                 *(model.total.gradient(), model.objective, model.layout, round.batch.call),
-                lambda rows: holdings.take_as_in(round.step, rows, round.batch.positions[rows]),
+                functools.partial(coordinator.holdings.take_as_drawn, round.batch),
                 coordinator.steps.passes(),
                 (coordinator.options.seed, round.step),
                 sandbox.undo,
@@ -164,82 +230,85 @@ class SelfCheck:
             log.warning("Step %d: the gradient is %.2g from plain autograd's.", round.step, error)
         return {"gradient_error": error}
 
-    def _generators(self) -> list[object]:
-        watcher = self._closure and self._closure.watcher
-        return [*self._model.mirror.generators, *(watcher.generators if watcher else ())]
-
     def _check(self, round: Round, peer: Peer, sandbox: Sandbox) -> float:
         """How far the worker is off, if that is certain. Otherwise 0."""
-        (start, stop), *_ = self._coordinator.holdings.rows(round.batch.positions)[peer.rank] or [
-            (0, 0)
-        ]
-        size = min(max(int(_SHARE * self._largest_pass(len(round.batch.positions))), _LEAST), _MOST)
-        held = round.batch.positions[start:stop]
+        cuts = round.batch.cuts
+        if not (spans := self._coordinator.holdings.rows(cuts, round.batch.call)[peer.rank]):
+            return 0.0
+        size = min(max(int(_SHARE * self._largest_pass(round.batch)), _LEAST), _MOST)
+        held = np.arange(*spans[0])
         # Rounding can tip a ReLU or a maximum, so other samples must show a difference too.
-        gaps = (self._compare(round, peer, sandbox, own) for own in (held[:size], held[-size:]))
-        found = list(itertools.takewhile(bool, gaps)) if len(held) else []
+        sets = (cuts.some(own, size) for own in (held[:size], held[-size:]))
+        gaps = (self._compare(round, peer, sandbox, slots) for slots in sets)
+        found = list(itertools.takewhile(bool, gaps))
         return min(found) if len(found) == 2 else 0.0
 
-    def _compare(self, round: Round, peer: Peer, sandbox: Sandbox, positions: np.ndarray) -> float:
+    def _compare(self, round: Round, peer: Peer, sandbox: Sandbox, slots: np.ndarray) -> float:
         ours: list[np.ndarray] = []
         theirs: list[np.ndarray] = []
         for attempt in range(_TRIES):
             # Other devices draw other numbers from a seed, so there the seeds' spread must show.
             seed, started = 0 if self._is_alike(peer) else attempt, time.monotonic()
-            number = self._coordinator.ask_for_dry_run(peer, positions, seed)
-            if (result := self._own(sandbox, positions, seed)) is None:
+            number = self._coordinator.ask_for_dry_run(peer, round.batch.piece(slots), seed)
+            if (result := self._own(sandbox, round.batch, slots, seed)) is None:
                 return 0.0
             patience = self._patience * (4 * (time.monotonic() - started) + round.elapsed + 1)
-            figures = self._coordinator.await_dry_run(number, patience if self._urgent else 0)
-            if figures is None:
-                self._patience *= 1 + self._urgent
+            answer = self._coordinator.await_dry_run(number, patience * self._now.urgent)
+            if answer is None:
+                self._patience *= 1 + self._now.urgent
                 self._awaited[number] = round.step, result, peer
                 return 0.0
-            ours, theirs = [*ours, result.figures], [*theirs, figures]
+            ours, theirs = [*ours, result.figures], [*theirs, _figures(answer)]
             alike = [*itertools.combinations(ours, 2), *itertools.combinations(theirs, 2)]
             spread = max(itertools.starmap(self._distance, alike), default=0)
             gap = min(itertools.starmap(self._distance, itertools.product(ours, theirs)))
-            if gap <= self._tolerance(result, peer) + 3 * spread:
+            if gap <= self._tolerance(result, answer, peer) + 3 * spread:
                 self._passed = round.step
                 return 0.0
         return gap
 
-    def _own(self, sandbox: Sandbox, positions: np.ndarray, seed: int) -> DryRun | None:
+    def _own(self, sandbox: Sandbox, batch: Batch, slots: np.ndarray, seed: int) -> DryRun | None:
         try:
             sandbox.undo()
-            reseed(seed, 1)
-            result = sandbox.run(self._coordinator.holdings.take(positions), seed)
+            reseed(seed, purpose=LOADING)
+            result = sandbox.run(self._coordinator.holdings.take(batch, slots), seed)
         except Exception as error:
             self._enabled = False
             self._notices.warn(
-                f"The self-check is off, since rank 0 cannot run loss_fn on {len(positions)} "
+                f"The self-check is off, since rank 0 cannot run loss_fn on {len(slots)} "
                 f"samples ({type(error).__name__}: {str(error).partition(chr(10))[0]}). Let it run "
                 "on the model's own device, or pass check=False."
             )
             return None
         norms = [np.linalg.norm(part) for part in parts(result.figures, self._model.layout)]
-        self._largest = np.maximum(self._largest, np.nan_to_num(norms, posinf=0))
+        self._now.largest = np.maximum(self._now.largest, np.nan_to_num(norms, posinf=0))
         return result
 
     def _distance(self, one: np.ndarray, other: np.ndarray) -> float:
         """Relative, but not to a gradient that has all but vanished. 0 if it cannot be told."""
         if one.shape != other.shape or not (np.isfinite(one).all() and np.isfinite(other).all()):
             return 0.0
-        layout, worst = self._model.layout, 0.0
+        layout, worst, schedule = self._model.layout, 0.0, self._schedules[len(one) > 2]
         for a, b, largest in zip(
-            parts(one, layout), parts(other, layout), self._largest, strict=True
+            parts(one, layout), parts(other, layout), schedule.largest, strict=True
         ):
             scale = np.max([np.linalg.norm(a), np.linalg.norm(b), largest / 100, math.ulp(0)])
             worst = max(worst, float(np.linalg.norm(a - b) / scale))
         return worst
 
-    def _tolerance(self, result: DryRun, peer: Peer) -> float:
+    def _tolerance(self, ours: DryRun, theirs: DryRunResult, peer: Peer) -> float:
         alike = self._is_alike(peer)
-        return _COARSE if result.coarse else _ALIKE if alike else _UNLIKE
+        return _COARSE if ours.coarse or theirs.coarse else _ALIKE if alike else _UNLIKE
 
     def _alarm(self, step: int, peer: Peer, gap: float) -> str:
         assert self._closure is not None
-        since = step - self._steps + 1 if self._passed is None else self._passed + 1
+        since = step - self._schedules[True].calls + 1 if self._passed is None else self._passed + 1
+        failure = (
+            f"The self-check failed in step {step}: the same samples give {peer} a result that is "
+            f"{gap:.2%} from rank 0's. The gradient may be wrong since step {since}."
+        )
+        if told := self._inspection.writes.told:
+            return f"{failure} {told}"
         if changed := list(self._closure.changes):
             cause = f"rank 0 has changed {', '.join(changed[:4])}, and the workers' copy is older"
         elif self._passed is None:
@@ -247,9 +316,11 @@ class SelfCheck:
         else:
             cause = "loss_fn uses something outside the model that has changed on one side only"
         return (
-            f"The self-check failed in step {step}: the same samples give {peer} a result that is "
-            f"{gap:.2%} from rank 0's. The gradient may be wrong since step {since}. The likely "
-            f"cause: {cause}. Pass such a module, tensor or object in connect(sync=[...]), and a "
-            "number in master.backward(indices, name=value). If the ranks differ on purpose, "
-            "pass check=False."
+            f"{failure} The likely cause: {cause}. Pass such a module, tensor or object in "
+            "sync=[...], and a number in master.backward(batch, name=value). If the ranks differ "
+            "on purpose, pass check=False."
         )
+
+
+def _figures(result: DryRunResult) -> np.ndarray:
+    return np.frombuffer(result.figures)

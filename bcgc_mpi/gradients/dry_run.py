@@ -14,11 +14,12 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
+from bcgc_mpi.backend.devices import uses_tf32
 from bcgc_mpi.backend.randomness import borrowed, reseed
 from bcgc_mpi.gradients.compiling import stance
 from bcgc_mpi.gradients.layout import Layout
 from bcgc_mpi.gradients.objective import Call, Loss, Objective, without_gradient_hooks
-from bcgc_mpi.samples.datasets import Samples
+from bcgc_mpi.samples.datasets import Part
 
 # So many coordinates of each tensor's gradient stand for it, beside its norm.
 _COORDINATES = 64
@@ -32,7 +33,7 @@ class DryRun:
     figures: np.ndarray
     #: The tensors outside the layout that the loss has a gradient for.
     foreign: list[torch.Tensor]
-    #: Part of it was computed in 16 bits.
+    #: Part of it was computed in 16 bits, or rounded as if it were.
     coarse: bool
 
 
@@ -80,23 +81,23 @@ def aside(layout: Layout) -> Iterator[None]:
                 parameter.grad = grad
 
 
-def dry_run(
-    objective: Objective, layout: Layout, samples: Samples, call: Call, seed: int
-) -> DryRun:
-    """To be called inside `aside`."""
+def dry_run(objective: Objective, layout: Layout, samples: Part, call: Call, seed: int) -> DryRun:
+    """To be called inside `aside`. The loss gets a copy of the samples, which it may change."""
     reseed(seed)
     for parameter in layout.trained:
         parameter.grad = None
-    loss = objective.forward(samples, samples.size, layout.trained[0].device, call)
+    with torch.set_grad_enabled(call.gradient), _types_noted(layout, call) as sizes:
+        loss = objective.forward(samples.copy(), device := layout.trained[0].device, call)
     foreign, coarse = _read_graph(loss.tensor, layout)
+    coarse |= uses_tf32(device) or min(sizes, default=4) < 4
     with contextlib.ExitStack() as stack:
         for leaf in foreign:
             stack.callback(setattr, leaf, "grad", leaf.grad)
             leaf.grad = None
-        if loss.tensor.requires_grad:
+        if call.gradient and loss.tensor.requires_grad:
             loss.tensor.backward()
     norms, coordinates = [], []
-    for parameter in layout.trained:
+    for parameter in layout.trained if call.gradient else ():
         grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
         grad = grad.to_dense() if grad.is_sparse else grad
         flat, parameter.grad = grad.reshape(-1), None
@@ -105,6 +106,22 @@ def dry_run(
     figures = loss.factor * np.array([loss.tensor.item(), 0, *norms, *coordinates])
     figures[1] = loss.count
     return DryRun(dataclasses.replace(loss, tensor=loss.tensor.detach()), figures, foreign, coarse)
+
+
+@contextlib.contextmanager
+def _types_noted(layout: Layout, call: Call) -> Iterator[set[int]]:
+    """The widths of the layers' results, where there is no graph to read them from."""
+    sizes: set[int] = set()
+
+    def note(module: nn.Module, inputs: Any, result: Any) -> None:
+        if torch.is_tensor(result) and result.is_floating_point():
+            sizes.add(result.itemsize)
+
+    with contextlib.ExitStack() as hooks:
+        for module in () if call.gradient else layout.modules:
+            if not isinstance(module, torch.jit.ScriptModule):
+                hooks.enter_context(module.register_forward_hook(note))
+        yield sizes
 
 
 def _read_graph(loss: torch.Tensor, layout: Layout) -> tuple[list[torch.Tensor], bool]:

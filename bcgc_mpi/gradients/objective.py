@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +15,32 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from bcgc_mpi.backend import devices
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.samples.datasets import Collate, Samples
+from bcgc_mpi.samples.datasets import Collate, Part
 
 _FORMS = 'the mean loss as a tensor of one element, (sum, count), or {"loss": ..., "accuracy": ...}'
+
+
+class PerSample(torch.Tensor):
+    """A tensor like any other, but for its type. What is computed from it is plain again."""
+
+    __torch_function__: Any = torch._C._disabled_torch_function_impl
+
+
+def per_sample(tensor: torch.Tensor) -> torch.Tensor:
+    """Mark an entry of `loss_fn`'s dict as having one row for each sample.
+
+    `master.outputs[name]` then holds it, detached, for the whole batch and in its order.
+    """
+    if not isinstance(tensor, torch.Tensor | np.ndarray):
+        raise InputError(f"per_sample() takes a tensor, not {type(tensor).__name__}.")
+    plain = torch.from_numpy(tensor.copy()) if isinstance(tensor, np.ndarray) else tensor
+    return plain.detach().as_subclass(PerSample)
+
+
+class PerPass(NamedTuple):
+    """An entry of the loss's dict that rank 0 gets as it is, once for each pass that counted."""
+
+    value: Any
 
 
 @dataclass(frozen=True)
@@ -30,25 +53,34 @@ class Loss:
     paired: bool
     #: A sum and a count for each.
     metrics: dict[str, tuple[float, float]]
+    outputs: dict[str, torch.Tensor | PerPass]
 
 
 @dataclass(frozen=True)
 class Call:
-    """What one call of `backward` adds to the loss's arguments, and the autocast around it."""
+    """How one call of `backward` or `evaluate` wants the loss to be called."""
 
     values: dict[str, Any] = field(default_factory=dict)
-    autocast: torch.dtype | None = None
+    #: By the kind of device. The entry under "" is that of rank 0's own.
+    autocast: dict[str, torch.dtype] = field(default_factory=dict)
+    gradient: bool = True
 
     @classmethod
-    def here(cls, values: dict[str, Any], device: torch.device) -> Call:
+    def here(cls, values: dict[str, Any], device: torch.device, gradient: bool = True) -> Call:
         for name, value in values.items():
             if torch.is_tensor(value) and value.requires_grad:
                 raise InputError(
                     f"backward({name}=...) requires a gradient, and values get none. Detach it, "
                     "or pass the parameter in connect(sync=[...])."
                 )
-        on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-        return cls(values, torch.get_autocast_dtype(device.type) if on else None)
+        on = devices.autocasts()
+        return cls(values, on | ({"": on[device.type]} if device.type in on else {}), gradient)
+
+
+class TrainerLoss:
+    """A loss of ours, around the user's code in a framework."""
+
+    reach: dict[str, Any]
 
 
 class Objective:
@@ -89,32 +121,58 @@ class Objective:
     def device(self) -> torch.device:
         return devices.device_of(self.whole)
 
-    def forward(self, samples: Samples, size: int, device: torch.device, call: Call) -> Loss:
+    @property
+    def code(self) -> dict[str, Any]:
+        """By name, where the user's variables are found. A trainer's loss names more."""
+        more: Any = self.loss_fn.reach if isinstance(self.loss_fn, TrainerLoss) else {}
+        return {"loss_fn": self.loss_fn, "collate_fn": self.collate_fn} | more
+
+    def forward(self, samples: Part, device: torch.device, call: Call) -> Loss:
         batch, values = samples.collated(self.collate_fn), call.values
         if device.type != "cpu":
             batch = devices.moved(batch, device)
         values = values and devices.moved(values, device)
-        if call.autocast is None:
-            return _loss(self.loss_fn(self.model, batch, **values), size)
-        with torch.autocast(device.type, call.autocast):
-            return _loss(self.loss_fn(self.model, batch, **values), size)
+        kind = call.autocast.get(device.type, call.autocast.get(""))
+        with torch.autocast(device.type, kind) if kind else contextlib.nullcontext():
+            return _loss(self.loss_fn(self.model, batch, **values), samples.size)
 
 
 def _loss(returned: Any, size: int) -> Loss:
     entries = dict(returned) if isinstance(returned, Mapping) else {"loss": returned}
     if "loss" not in entries:
         raise InputError(f'loss_fn returned a dict of {list(entries)}. Name the loss "loss".')
+    if isinstance(entries["loss"], PerSample):
+        raise InputError('per_sample() is for other entries than "loss", which is their mean.')
     loss, count = _pair("loss", entries.pop("loss"))
+    # With nothing to count, a sum is a plain 0, and a mean times its count is NaN.
+    if (not torch.is_tensor(loss) and loss == 0) or (count == 0 and math.isnan(_number(loss))):
+        loss = torch.zeros((), device="cpu")
     if not isinstance(loss, torch.Tensor):
         raise InputError(f"loss_fn must return {_FORMS}. The loss was {type(loss).__name__}.")
-    metrics = {}
+    metrics, outputs = {}, {}
     for name, entry in entries.items():
-        value, own = _pair(name, entry)
-        value = float(value.detach() if torch.is_tensor(value) else value)
-        metrics[str(name)] = (value * size, float(size)) if own is None else (value, own)
+        if isinstance(entry, PerSample | PerPass):
+            outputs[str(name)] = entry if isinstance(entry, PerPass) else _rows(name, entry, size)
+        elif (pair := _pair(name, entry))[1] is None:
+            metrics[str(name)] = _number(pair[0]) * size, float(size)
+        else:
+            metrics[str(name)] = _number(pair[0]) if pair[1] else 0.0, pair[1]
     if count is None:
-        return Loss(loss, float(size), float(size), False, metrics)
-    return Loss(loss, 1.0, count, True, metrics)
+        return Loss(loss, float(size), float(size), False, metrics, outputs)
+    return Loss(loss, 1.0, count, True, metrics, outputs)
+
+
+def _number(value: Any) -> float:
+    return float(value.item() if hasattr(value, "item") else value)
+
+
+def _rows(name: str, marked: PerSample, size: int) -> torch.Tensor:
+    if marked.shape[:1] != (size,):
+        raise InputError(
+            f"per_sample({name!r}) has shape {list(marked.shape)} in a pass of {size} samples. "
+            "Put the samples in its first dimension, with transpose(0, 1) for a hidden state."
+        )
+    return marked.detach().clone()
 
 
 def _pair(name: str, entry: Any) -> tuple[Any, float | None]:
@@ -127,6 +185,8 @@ def _pair(name: str, entry: Any) -> tuple[Any, float | None]:
             raise InputError(
                 f"loss_fn must return {_FORMS}. For {name!r} it returned "
                 f"{'a pair with a part of ' * paired}{found}."
+                + " For a row of each sample, use bcgc_mpi.per_sample."
+                * (shaped and name != "loss")
             )
     if not paired:
         return entry, None
@@ -184,3 +244,21 @@ def without_gradient_hooks(model: nn.Module) -> Iterator[None]:
     finally:
         for hooks, before in saved:
             hooks.update(before)
+
+
+@contextlib.contextmanager
+def gradients_apart(model: nn.Module) -> Iterator[dict[torch.Tensor, torch.Tensor]]:
+    """What is added to each `.grad` meanwhile ends up in the dict instead, and runs no hook."""
+    before, found = (
+        {one: one.grad for one in model.parameters()},
+        dict[torch.Tensor, torch.Tensor](),
+    )
+    try:
+        for parameter in before:
+            parameter.grad = None
+        with without_gradient_hooks(model):
+            yield found
+    finally:
+        for parameter, grad in before.items():
+            found |= {} if parameter.grad is None else {parameter: parameter.grad}
+            parameter.grad = grad

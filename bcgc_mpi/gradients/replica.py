@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import torch
 from bcgc_mpi.backend import devices
 from bcgc_mpi.gradients.layout import Layout, Spec, buffer_places
 from bcgc_mpi.gradients.objective import Call, Loss, Objective
+from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.sums import Outcome
-from bcgc_mpi.mirroring.watching import content
-from bcgc_mpi.samples.datasets import Samples
+from bcgc_mpi.mirroring.digests import contents
+from bcgc_mpi.samples.datasets import Part
 
 # A buffer of up to this many bytes is compared after each pass, for writes through `.data`.
 _MOST_COMPARED = 4096
@@ -30,8 +31,8 @@ def _mark(buffer: torch.Tensor | None) -> Any:
     if buffer is None:
         return None
     if buffer.is_cpu and not buffer.is_sparse and buffer.nbytes <= _MOST_COMPARED:
-        return content(buffer)
-    return id(buffer), buffer._version
+        return contents([buffer])
+    return id(buffer), buffer.is_inference() or buffer._version
 
 
 class Replica:
@@ -88,35 +89,40 @@ class Replica:
 
     def run(
         self,
-        samples: Samples,
+        passes: Iterable[tuple[np.ndarray, Part]],
         call: Call,
-        first: bool,
         needed: Collection[int] | None = None,
     ) -> Outcome:
-        """One pass, for the trained tensors that are `needed`. It ends when the device has.
+        """Each pass has its slots and samples. It ends when the device has.
 
-        It is the `first` if it has the batch's first row.
+        Gradients are computed for the trained tensors that are `needed`.
         """
-        trained = self.layout.trained
-        self.reset()
-        with torch.enable_grad():
-            loss = self._objective.forward(samples, samples.size, self.device, call)
-        gradients = self._backward(loss.tensor, range(len(trained)) if needed is None else needed)
-        devices.synchronize(self.device)
-        self._check_foreseen(loss)
-        return Outcome(gradients, loss.factor, self._counted(loss, samples.size, first))
-
-    def _backward(self, loss: torch.Tensor, needed: Collection[int]) -> dict[int, torch.Tensor]:
-        trained = self.layout.trained
+        trained, factor, counted, outputs = self.layout.trained, 0.0, [], []
+        needed = range(len(trained)) if needed is None else needed
+        # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
+        some = [trained[index] for index in needed] if len(needed) < len(trained) else None
         try:
-            if loss.requires_grad:
-                # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
-                some = [trained[index] for index in needed] if len(needed) < len(trained) else None
-                torch.autograd.backward(loss, inputs=some)
-            return {number: grad for number in needed if (grad := trained[number].grad) is not None}
+            for slots, samples in passes:
+                self.reset()
+                with torch.set_grad_enabled(call.gradient):
+                    loss = self._objective.forward(samples, self.device, call)
+                    factor = factor or loss.factor
+                    scaled = (
+                        loss.tensor
+                        if loss.factor == factor
+                        else loss.tensor * (loss.factor / factor)
+                    )
+                if call.gradient and scaled.requires_grad:
+                    torch.autograd.backward(scaled, inputs=some)
+                devices.synchronize(self.device)
+                self._check_foreseen(loss)
+                counted.append(self._counted(loss, samples.size, first=not slots[0]))
+                outputs += [Output(slots, loss.outputs)] * bool(loss.outputs)
+            gradients = {n: grad for n in needed if (grad := trained[n].grad) is not None}
         finally:  # The next forward pass can use their memory.
             for parameter in trained:
                 parameter.grad = None
+        return Outcome(gradients, factor, sum(counted[1:], counted[0]), outputs)
 
     def _check_foreseen(self, loss: Loss) -> None:
         layout = self.layout

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 
 from bcgc_mpi.gradients.layout import Slot, add_scaled
+from bcgc_mpi.gradients.outputs import Output
 
 
 class Outcome(NamedTuple):
-    """What one pass gave."""
+    """What one pass gave, or several whose gradients are added up."""
 
     #: By the number of the trained tensor, on the device that computed them.
     gradients: dict[int, torch.Tensor]
@@ -20,6 +21,7 @@ class Outcome(NamedTuple):
     factor: float
     #: The end of a tally, which each sample must enter only once.
     counted: np.ndarray
+    outputs: list[Output]
 
 
 class Sum:
@@ -35,10 +37,11 @@ class Sum:
         self.clear()
 
     def clear(self) -> None:
-        if self._on_device is None:
-            self.raw.fill(0)
-        else:
-            self._tally.fill(0)
+        self._tally.fill(0)
+        #: By tensor, the stretches that count as zero. Writing those would take a sweep of its own.
+        self._blank = {number: place for number, _, place in self.slot.pieces}
+        if self._on_device is not None:
+            self._blank = {}
             self._on_device.zero_()
 
     def add(self, outcome: Outcome) -> None:
@@ -55,7 +58,9 @@ class Sum:
                 flats[key] = grad.is_sparse, _flat(grad, on_host=device is None)
             sparse, flat = flats[key]
             self._tally[2 * number + sparse] += weight
-            if device is None:
+            if self._blank.pop(number, None):
+                np.multiply(flat[own], scale, out=self._gradient[place], dtype=self.slot.dtype)
+            elif device is None:
                 add_scaled(self._gradient[place], flat[own], scale)
             else:
                 device[place].add_(flat[own].to(device.device), alpha=scale)
@@ -63,6 +68,8 @@ class Sum:
             self._tally[self.slot.counts_at :][: len(outcome.counted)] += weight * outcome.counted
 
     def to_host(self) -> None:
+        while self._blank:
+            self._gradient[self._blank.popitem()[1]] = 0
         if self._on_device is not None:
             torch.from_numpy(self._gradient).copy_(self._on_device)
 

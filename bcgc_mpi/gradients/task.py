@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcgc_mpi.samples.cuts import Cuts
 from bcgc_mpi.samples.ring import marks
 
 
@@ -44,23 +45,25 @@ class Task:
 class Pass(NamedTuple):
     """One forward and backward pass."""
 
-    #: Which samples of the batch, rising. The first one names the pass for seeding.
+    #: Which of the batch, rising: rows while they are dealt out, and slots in the end.
     rows: np.ndarray
     #: Its weight in each block that it feeds.
     weights: dict[int, float]
 
 
-def schedule(task: Task, positions: np.ndarray) -> list[list[Pass]]:
+def schedule(task: Task, cuts: Cuts) -> list[list[Pass]]:
     """For each block, the passes to run before it is sent.
 
     Every worker cuts the same data into the same micro-batches.
     """
     passes: list[list[Pass]] = [[] for _ in task.blocks]
     pieces = _by_samples if task.split == "samples" else _by_coordinates
-    for rows, weights in pieces(task, positions):
-        count = -(-len(rows) // task.micro_batch)
-        cuts = [len(rows) * index // count for index in range(count + 1)] if count else []
-        passes[min(weights)] += [Pass(rows[a:b], weights) for a, b in itertools.pairwise(cuts)]
+    most = cuts.rows_for(task.micro_batch)
+    for rows, weights in pieces(task, cuts.keys):
+        count = -(-len(rows) // most)
+        ends = [len(rows) * index // count for index in range(count + 1)] if count else []
+        for start, stop in itertools.pairwise(ends):
+            passes[min(weights)] += [Pass(own, weights) for own in cuts.passes(rows[start:stop])]
     return passes
 
 

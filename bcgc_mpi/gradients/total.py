@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -11,15 +11,40 @@ from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
 from bcgc_mpi.gradients.objective import gradient_hooks
 
 
+def means(sums: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    """The loss, and each metric that anything was counted for."""
+    counted = {name: pair for name, pair in sums.items() if name == "loss" or abs(pair[1]) > 1e-6}
+    return {name: total / (count or 1) for name, (total, count) in counted.items()}
+
+
 class Total:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._tally = np.zeros(layout.tally)
         self._gradient = np.zeros(layout.size, layout.dtype)
+        self.clear()
 
     def clear(self) -> None:
         self._tally.fill(0)
-        self._gradient.fill(0)
+        #: The gradient is the sum of these.
+        self._terms: list[np.ndarray] = []
+
+    @property
+    def _own(self) -> np.ndarray:
+        if not (self._terms and self._terms[0] is self._gradient):
+            self._gradient.fill(0)
+            self._terms.insert(0, self._gradient)
+        return self._gradient
+
+    def refer_to(self, slot: Slot, raw: np.ndarray) -> None:
+        """Add a whole result that stays as it is until the step has ended, with no copy."""
+        tally, gradient = slot.views(raw)
+        self._tally += tally
+        self._terms.append(gradient)
+
+    def add_counted(self, counted: np.ndarray) -> None:
+        """Add what passes with no gradient gave."""
+        self._tally[self._layout.loss_at :][: len(counted)] += counted
 
     def add(self, slot: Slot, results: Sequence[tuple[np.ndarray, float]]) -> None:
         """Add the weighted results. They cancel in their own precision, in the first's buffer."""
@@ -32,7 +57,7 @@ class Total:
                 for own, other in zip((tally, gradient), slot.views(raw), strict=True):
                     add_scaled(own, other, weight)
             self._tally[: slot.tally] += tally
-            self._gradient[slot.start : slot.stop] += gradient
+            self._own[slot.start : slot.stop] += gradient
 
     @np.errstate(all="ignore")
     def add_chunk(self, slot: Slot, offset: int, raw: np.ndarray) -> None:
@@ -41,7 +66,7 @@ class Total:
             self._tally += raw.view(np.float64)
         else:
             values = raw.view(slot.dtype)
-            self._gradient[(offset - 8 * slot.tally) // values.itemsize :][: len(values)] += values
+            self._own[(offset - 8 * slot.tally) // values.itemsize :][: len(values)] += values
 
     @property
     def samples(self) -> int:
@@ -49,30 +74,32 @@ class Total:
         return round(self._tally[self._layout.loss_at + 2])
 
     @property
-    def loss(self) -> float:
-        with np.errstate(all="ignore"):
-            return float(self._tally[self._layout.loss_at] / self._count)
+    def sums(self) -> dict[str, tuple[float, float]]:
+        """The sum and the count of the loss and of each metric."""
+        layout = self._layout
+        total, count, _, *rest = self._tally[layout.loss_at : layout.statistics_at].tolist()
+        pairs = zip(rest[::2], rest[1::2], strict=True)
+        return {"loss": (total, count)} | dict(zip(layout.metrics, pairs, strict=True))
 
     @property
     def _count(self) -> float:
-        return self._tally[self._layout.loss_at + 1]
+        """A batch with nothing to count gives its sum, which is usually 0."""
+        return float(self._tally[self._layout.loss_at + 1]) or 1.0
 
-    @property
-    def metrics(self) -> dict[str, float]:
-        """Each one's mean over the batch, if any pass has returned it."""
-        layout = self._layout
-        pairs = self._tally[layout.loss_at + 3 : layout.statistics_at].reshape(-1, 2).tolist()
-        named = zip(layout.metrics, pairs, strict=True)
-        return {name: total / count for name, (total, count) in named if abs(count) > 1e-6}
-
-    def gradient(self) -> torch.Tensor:
-        return torch.from_numpy(self._gradient) / self._count
+    def gradient(self, start: int = 0, stop: int | None = None) -> torch.Tensor:
+        first, *rest = (torch.from_numpy(term[start:stop]) for term in self._terms)
+        if not rest:
+            return first / self._count
+        total = first + rest[0]
+        for term in rest[1:]:
+            total += term
+        return total.div_(self._count)
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def apply(self) -> None:
         """Add to each `.grad` as autograd would, and update the running statistics."""
-        layout, count = self._layout, float(self._count)
+        layout = self._layout
         hooked = []
         used = (self._tally[: layout.loss_at] > 0.5).reshape(-1, 2).tolist()
         for parameter, start, (dense, sparse) in zip(
@@ -80,8 +107,7 @@ class Total:
         ):
             if not (dense or sparse):
                 continue
-            flat = self._gradient[start : start + parameter.numel()] / count
-            mean = torch.from_numpy(flat.reshape(parameter.shape))
+            mean = self.gradient(start, start + parameter.numel()).view(parameter.shape)
             if mean.dtype != parameter.dtype or not parameter.is_cpu:
                 mean = mean.to(parameter.device, parameter.dtype)
             if not dense:

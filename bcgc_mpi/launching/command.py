@@ -33,6 +33,7 @@ def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -
         metavar="RANKS",
         help="the master and the workers (default: the slots, or 21)",
     )
+    add("--workers", type=int, metavar="N", help="so many workers, and rank 0 besides, in no slot")
     add("--hostfile", type=Path, metavar="FILE", help="as for Open MPI or MPICH; node[1-4] too")
     add("--interface", metavar="NAME", help="the network interface for MPI, such as eth0 or lo")
     add(
@@ -59,10 +60,26 @@ class Placement(NamedTuple):
 
 def placement_of(args: argparse.Namespace) -> Placement:
     hosts = read_hosts(args.hostfile) if args.hostfile else {}
+    if (workers := getattr(args, "workers", None)) is not None:
+        if args.n is not None or workers < 1:
+            raise InputError(
+                "--workers takes 1 or more, and stands in for -n. Give only one of them."
+            )
+        return Placement(_with_master(hosts, workers), workers + 1)
     ranks = args.n if args.n is not None else sum(hosts.values()) or 21
     if ranks < 2:
         raise InputError(f"-n {ranks} leaves no worker: rank 0 is the master. Use -n 2 or more.")
     return Placement(hosts, ranks)
+
+
+def _with_master(hosts: dict[str, int], workers: int) -> dict[str, int]:
+    """The workers fill the slots in order, as often as it takes. Rank 0 joins the first host."""
+    laps, left = divmod(workers, sum(hosts.values()) or 1)
+    counts: dict[str, int] = {}
+    for host, slots in hosts.items():
+        counts[host] = laps * slots + min(left, slots) + (not counts)
+        left -= min(left, slots)
+    return {host: count for host, count in counts.items() if count}
 
 
 def mpirun_command(

@@ -138,7 +138,9 @@ def _encode(value: Any, tensors: dict[str, torch.Tensor], depth: int = 0) -> Any
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, torch.Tensor | np.ndarray):
-        tensors[name := str(len(tensors))] = torch.as_tensor(value)
+        tensors[name := str(len(tensors))] = (
+            value if torch.is_tensor(value) else torch.as_tensor(value, device="cpu")
+        )
         if isinstance(value, np.ndarray):
             return {"array": name}
         return {"sparse" if value.is_sparse else "tensor": name}

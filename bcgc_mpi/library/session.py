@@ -1,12 +1,19 @@
-"""`connect`: the library's way in."""
+"""`start` and `connect`: the library's ways in."""
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import functools
+import os
+import signal
+import sys
+import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from bcgc_mpi.errors import InputError
 from bcgc_mpi.runtime import job as jobs
 
 if TYPE_CHECKING:
@@ -14,15 +21,75 @@ if TYPE_CHECKING:
 
     from bcgc_mpi.library.master import Master
 
+#: The workers of this job end when rank 0's script does.
+_started = False
+
+
+def start(
+    model: nn.Module, loss_fn: Callable[..., Any], dataset: Any = None, **arguments: Any
+) -> Master:
+    """Return the master on rank 0. The other ranks work until rank 0's script ends, and then exit.
+
+    It takes the arguments of `connect`. With one rank, the master makes the passes itself.
+    """
+    global _started
+    session = contextlib.ExitStack()
+    with interrupts_left_to_rank_0():
+        master = session.enter_context(connect(model, loss_fn, dataset, **arguments))
+    if master is None:
+        sys.exit(0)
+    if not jobs.alone():
+        _started = True
+        atexit.register(_finish, session, os.getpid())
+    else:  # Only its being kept holds the session open.
+        vars(master)["_session"] = session
+    return master
+
+
+def _finish(session: contextlib.ExitStack, process: int) -> None:
+    """A run that has failed is not recorded as complete."""
+    if os.getpid() != process:
+        return
+    job = jobs.start()
+    try:
+        failure = SystemExit(job.status) if job.status else None
+        session.__exit__(SystemExit if failure else None, failure, None)
+    except Exception as error:  # Python would print it, and exit with 0 all the same.
+        print(
+            f"error: {error}" if isinstance(error, InputError) else traceback.format_exc(),
+            file=sys.stderr,
+        )
+        job.exit_with(1)
+
+
+@contextlib.contextmanager
+def interrupts_left_to_rank_0() -> Iterator[None]:
+    """Ctrl-C reaches every rank. Rank 0's script may want its workers while it winds up."""
+    if (
+        jobs.alone()
+        or jobs.start().is_master
+        or threading.current_thread() is not threading.main_thread()
+    ):
+        yield
+        return
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
 
 @contextlib.contextmanager
 def connect(
     model: nn.Module,
     loss_fn: Callable[..., Any],
-    dataset: Any,
+    dataset: Any = None,
     *,
+    validation: Any = None,
     collate_fn: Callable[[list[Any]], Any] | None = None,
     sync: Sequence[Any] = (),
+    multiple_of: int = 1,
+    lengths: Any = None,
     num_workers: int = 0,
     check: bool = True,
     **options: Any,
@@ -30,23 +97,44 @@ def connect(
     """Yield the master on rank 0. The other ranks work until it leaves, and then get None.
 
     `loss_fn(model, batch, **values)` returns the batch's mean loss, `(sum, count)`, or a dict of
-    those with a "loss". Workers may pass `dataset=None`. `sync` lists more modules, tensors and
-    objects that are to follow rank 0's. `num_workers` processes load each worker's samples.
-    `check=False` turns the self-check off. `options` are the flags of `bcgc train`, with
-    underscores. For these three, rank 0's count.
+    those with a "loss". With a `dataset`, `master.backward` takes indices, and without one,
+    batches. `validation` is the data set of `master.evaluate`. Workers may pass None for either.
+    `sync` lists more modules, tensors and objects that are to follow rank 0's.
+
+    For the rest, rank 0's count. A pass is made of whole groups of `multiple_of` neighbours in the
+    batch. With `lengths`, a list or a function of a sample, it holds samples of like length.
+    `num_workers` processes load each worker's samples. `check=False` turns the self-check off.
+    `options` are the flags of `bcgc train`, with underscores.
     """
     from bcgc_mpi.gradients.objective import Objective
 
-    job, objective = jobs.start(), functools.partial(Objective, model, loss_fn, collate_fn, sync)
-    job.sessions += 1
+    if _started:
+        raise InputError(
+            "The workers have been serving since start(), and do not run the rest of the script. "
+            "For a second model, use `with bcgc_mpi.connect(...)` for each."
+        )
+    job, objective = (
+        None if jobs.alone() else jobs.start(),
+        functools.partial(Objective, model, loss_fn, collate_fn, sync),
+    )
+    given = {"dataset": dataset, "validation": validation}
+    datasets = {name: own for name, own in given.items() if own is not None}
+    if job:
+        job.sessions += 1
     # Imported here, so that workers never load the planner and SciPy.
-    if job.is_master:
+    if job is None or job.is_master:
         from bcgc_mpi.library.master import lead
 
-        with lead(job, objective, dataset, options, num_workers, check) as master:
+        loop = {
+            "multiple_of": multiple_of,
+            "lengths": lengths,
+            "num_workers": num_workers,
+            "check": check,
+        }
+        with lead(job, objective, datasets, options, loop) as master:
             yield master
     else:
         from bcgc_mpi.runtime.worker.session import serve
 
-        serve(job, objective, dataset)
+        serve(job, objective, datasets)
         yield None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import pickle
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,22 +14,40 @@ from torch import nn
 
 from bcgc_mpi.backend.devices import device_of
 from bcgc_mpi.backend.packing import KnowingPickler, KnowingUnpickler
-from bcgc_mpi.mirroring.watching import Path, Watcher, holder_of, refill
+from bcgc_mpi.files import Notices
+from bcgc_mpi.mirroring.digests import digest
+from bcgc_mpi.mirroring.holders import holder_of, refill
+from bcgc_mpi.mirroring.watching import Change, Path, Watcher
 
-DATA = "dataset"
+DATA, VALIDATION = DATA_SETS = ("dataset", "validation")
 _SET, _IN_PLACE, _DELETE, _LOAD = range(4)
+# Seconds for reading all that is long, at the start and at the end.
+_PATIENCE = 3.0
+
+
+def mirrored_roots(whole: nn.Module, objects: list[Any]) -> dict[str, Any]:
+    return {"model": whole} | {f"sync object {n}": part for n, part in enumerate(objects, 1)}
+
+
+def frozen_mark(whole: nn.Module) -> str:
+    """Ranks that have loaded the same pretrained model need not be sent it."""
+    return digest(
+        [(name, one) for name, one in whole.named_parameters() if not one.requires_grad]
+    ).hex()
 
 
 class _Mirror:
     """Both sides name the same things by the same paths and numbers."""
 
-    def __init__(self, whole: nn.Module, objects: list[Any], dataset: Any) -> None:
+    def __init__(self, whole: nn.Module, objects: list[Any], datasets: dict[str, Any]) -> None:
         """`whole` has every module and tensor that is mirrored, and `objects` are the rest."""
         self._whole = whole
-        parts = {f"sync object {n}": part for n, part in enumerate(objects, 1)}
+        parts = mirrored_roots(whole, objects)
         # An object that can save and load its state knows best what that is.
-        self._saving = {n: p for n, p in parts.items() if hasattr(p, "load_state_dict")}
-        self._roots = {"model": whole} | parts | {DATA: dataset}
+        self._saving = {
+            n: p for n, p in parts.items() if hasattr(p, "load_state_dict") and p is not whole
+        }
+        self._roots = parts | datasets
         self._known = [*whole.modules(), *whole.parameters()]
 
     def _at(self, path: Path) -> Any:
@@ -42,10 +60,11 @@ class _Mirror:
 class Original(_Mirror):
     """Rank 0's side."""
 
-    def __init__(self, whole: nn.Module, objects: list[Any], dataset: Any) -> None:
-        super().__init__(whole, objects, dataset)
+    def __init__(self, whole: nn.Module, objects: list[Any], datasets: dict[str, Any]) -> None:
+        super().__init__(whole, objects, datasets)
         watched = {name: root for name, root in self._roots.items() if name not in self._saving}
-        self._watcher = Watcher(watched, sampled=[DATA])
+        self._watcher = Watcher(watched, _PATIENCE)
+        self._notices = Notices()
         #: Counts the changes. The second counts only those of the data set.
         self.version = self.data_version = 0
         #: What has changed and cannot be sent, such as a function that has no name.
@@ -60,17 +79,31 @@ class Original(_Mirror):
     def begin(self) -> None:
         """Rank 0's tensors count. Each rank has its own data set, and a plain attribute of the
         model may differ on purpose, until rank 0 changes it."""
-        self._note({path: own for path, own in self._watcher.scan().items() if path[0] != DATA})
-        for name in self._roots.keys() - {"model", DATA}:
+        found = {
+            path: own for path, own in self._watcher.scan().items() if path[0] not in DATA_SETS
+        }
+        self._note(
+            {
+                path: own.in_place
+                for path, own in found.items()
+                if isinstance(own.value, nn.Parameter)
+            }
+        )
+        #: A worker whose `frozen_mark` is rank 0's starts at this version.
+        self.with_frozen = self.version
+        self._note({path: own.in_place for path, own in found.items() if path not in self._log})
+        for name in self._roots.keys() - {"model", *DATA_SETS}:
             self._note(dict.fromkeys(self._watcher.plain_attributes(name), False))
 
     def carry(self, tensors: Collection[torch.Tensor]) -> None:
         """These reach the workers another way."""
         self._watcher.ignore(tensors)
 
-    def scan(self, thorough: bool = False) -> dict[Path, bool]:
+    def scan(self) -> dict[Path, bool]:
         """What has changed, and whether in place."""
-        changed, self._packed = self._watcher.scan(thorough), {}
+        found, self._packed = self._watcher.scan(parts=True), {}
+        self._tell_of_limits(found)
+        changed = {path: change.in_place for path, change in found.items()}
         for name, part in self._saving.items():
             if (state := self._pickled(part.state_dict())) != self._states.get(name):
                 self._states[name], changed[name,] = state, True
@@ -78,9 +111,29 @@ class Original(_Mirror):
         self.data_version += any(path[0] == DATA for path in changed)
         return changed
 
+    def close(self) -> None:
+        """Say if a change has not been found in time for any step."""
+        self._tell_of_limits(self._watcher.read_parts(_PATIENCE))
+
+    def _tell_of_limits(self, found: dict[Path, Change]) -> None:
+        remedy = "Bind a new object to that name, or replace the items that change"
+        for change in (one for one in found.values() if one.late):
+            self._notices.warn(
+                f"Rank 0 has changed something inside {change.name}, which is too large to compare "
+                f"in every step. The workers may have used the old content for up to {change.late} "
+                f"steps. {remedy}: that is seen at once.",
+                about=change.name,
+            )
+        for name in self._watcher.unread:
+            self._notices.warn(
+                f"{name} is too large to read at the start, so the workers may miss a change that "
+                f"rank 0 makes deep inside it. If there is one: {remedy.lower()}."
+            )
+
     def overlook(self) -> None:
         """Rank 0 has read samples itself, and a cache that this filled is no news."""
-        self._note({path: own for path, own in self._watcher.scan().items() if path[0] != DATA})
+        found = self._watcher.scan().items()
+        self._note({path: own.in_place for path, own in found if path[0] not in DATA_SETS})
 
     def resend(self, places: Iterable[tuple[dict[str, Any], str]] | None) -> None:
         """These buffers, each with its module's plain attributes; or else the model's every one."""
@@ -91,17 +144,9 @@ class Original(_Mirror):
             paths = buffers + [path for path in paths if path[:-1] in modules]
         self._note(dict.fromkeys(paths, False))
 
-    def tensors(self) -> list[torch.Tensor]:
-        """Those outside the data set that are neither carried nor parameters."""
-        arrays = (own for path, (own, *_) in self._watcher.arrays.items() if path[0] != DATA)
-        return [one for one in arrays if torch.is_tensor(one) and not isinstance(one, nn.Parameter)]
-
     @property
     def generators(self) -> list[Any]:
         return self._watcher.generators
-
-    def undo(self) -> None:
-        self._watcher.undo(spared=DATA)
 
     def _note(self, changed: dict[Path, bool]) -> None:
         self.version += bool(changed)
@@ -154,26 +199,26 @@ class Original(_Mirror):
 class Copy(_Mirror):
     """A worker's side."""
 
-    def apply(self, changes: bytes) -> set[str]:
-        """Returns the roots that have changed."""
-        file, roots = io.BytesIO(changes), set()
+    def apply(self, changes: bytes) -> set[Path]:
+        """Returns what has changed."""
+        file, paths = io.BytesIO(changes), set()
         while file.tell() < len(changes):
             path, how, on_device, pickled = pickle.load(file)
-            if self._roots[path[0]] is None:
+            if path[0] not in self._roots:
                 continue
-            roots.add(path[0])
+            paths.add(path)
             unpickler = KnowingUnpickler(io.BytesIO(pickled), self._known)
             # What this rank's object lacks, such as a cache, it has no use for.
             with contextlib.suppress(LookupError, TypeError):
                 self._change(path, how, on_device, unpickler.load())
-        return roots
+        return paths
 
     def _change(self, path: Path, how: int, on_device: bool, value: Any) -> None:
         if how == _LOAD:
             self._at(path).load_state_dict(value)
             return
         holder = holder_of(self._at(path[:-1])) if len(path) > 1 else self._roots
-        own = holder.get(path[-1]) if isinstance(holder, dict) else holder[path[-1]]
+        own = holder.get(path[-1]) if isinstance(holder, Mapping) else holder[path[-1]]
         if isinstance(value, torch.Tensor | nn.Module):
             placed = on_device or path[-2:-1] in (("_buffers",), ("_modules",))
             fallback = device_of(self._whole) if placed else "cpu"
@@ -187,6 +232,8 @@ class Copy(_Mirror):
 def _fill(own: Any, value: Any) -> bool:
     """Give `own` that value in place, since the user's code may hold it under another name."""
     if isinstance(own, torch.Tensor) and isinstance(value, torch.Tensor):
+        if own.is_inference():
+            return False
         if (own.shape, own.dtype, own.layout) == (value.shape, value.dtype, torch.strided) and (
             0 not in own.stride()
         ):
@@ -197,6 +244,8 @@ def _fill(own: Any, value: Any) -> bool:
         own[...] = value
     elif hasattr(own, "clear") and type(own) is type(value):
         refill(own, value)
+    elif type(own) is type(value) and hasattr(own, "__dict__") and not isinstance(own, np.ndarray):
+        refill(vars(own), vars(value))
     else:
         return False
     return True

@@ -1,76 +1,97 @@
-"""Finds what has changed in a tree of Python objects: attributes, items, tensors and arrays."""
+"""Finds what has changed in a tree of Python objects: attributes, items, tensors and arrays.
+
+Most of it is compared in every scan. What is too long or too deep for that is cut into parts, of
+which each scan reads a few, so that all is covered over time.
+"""
 
 from __future__ import annotations
 
 import collections
-import enum
-import logging
+import functools
+import itertools
 import operator
-import types
-from collections.abc import Collection, Iterator
-from typing import Any
+import time
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import nn
 
 from bcgc_mpi.backend.randomness import GENERATORS
+from bcgc_mpi.mirroring.digests import MOST_BYTES, checksum, contents, digest, raw_bytes
+from bcgc_mpi.mirroring.holders import (
+    CODE,
+    MISSING,
+    OPAQUE,
+    PLAIN,
+    UserCode,
+    Variables,
+    holder_of,
+    refill,
+)
 
 #: Attribute names, keys and indices, from a root.
 Path = tuple[Any, ...]
+#: The root of the variables that the user's code uses.
+VARIABLES = ""
 
-PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, enum.Enum, torch.dtype)
-_LEAVES = (*PLAIN, type, types.ModuleType, types.FunctionType, logging.Logger, np.memmap)
-_SEQUENCES = (list, set, collections.deque)
+#: By id, what no watcher looks into: a framework's trainer, and the state that only rank 0 keeps.
+UNWATCHED: dict[int, Any] = {}
+
+_OWN = ("_modules", "_parameters", "_buffers")
+HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 # Modes travel with each step, and hooks are no data.
-_MODULE_INTERNALS = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
-# A longer container is compared as a whole, and not looked into. Depth counts from a module.
-_MOST_ITEMS, _DEEPEST = 1000, 6
-# Up to this many bytes are compared one by one. Of a longer array, so many are sampled.
-_MOST_BYTES = 1 << 16
+_MODULE_INTERNALS = frozenset(vars(nn.Module())) - set(_OWN)
+# Beyond these, things are read part by part. Depth counts from a module.
+_MOST_ITEMS, _DEEPEST, _MOST_HOLDERS = 1000, 6, 20_000
+_PART_ITEMS, _PART_BYTES = 256, 8 << 20
+# The share of the time that reading parts may take.
+_BUDGET = 0.005
 
 
-def holder_of(value: Any) -> Any:
-    """What `value` keeps its parts in."""
-    return value if isinstance(value, (dict, tuple, *_SEQUENCES)) else vars(value)
+class Change(NamedTuple):
+    in_place: bool
+    #: What to call it. A dict's keys are data, and no part of a name.
+    name: str
+    value: Any
+    #: Unless `in_place`: where the value is bound, and what was there.
+    holder: Any = None
+    before: Any = MISSING
+    #: For how many earlier scans it may have gone unseen.
+    late: int = 0
+    key: Any = None
 
 
-def refill(holder: Any, parts: Any) -> None:
-    holder.clear()
-    (getattr(holder, "extend", None) or holder.update)(parts)
+@dataclass(eq=False)
+class _Holder:
+    path: Path
+    holder: Any
+    before: Any
+    #: Its keys are names of attributes or variables, of which some may be hidden.
+    named: bool
+    hidden: Collection[str] = ()
+
+
+@dataclass(eq=False)
+class _Whole:
+    """An array or an object, with marks of its parts and the scan in which each was read."""
+
+    path: Path
+    value: Any
+    content: Any = None
+    parts: list[Callable[[], bytes]] = field(default_factory=list)
+    marks: dict[int, tuple[bytes, int]] = field(default_factory=dict)
 
 
 def name_of(path: Path) -> str:
-    keys = [key for key in path[1:] if key not in ("_modules", "_parameters", "_buffers")]
-    return str(path[0]) + "".join(f".{k}" if isinstance(k, str) else f"[{k!r}]" for k in keys)
-
-
-def content(array: torch.Tensor | np.ndarray, whole: bool = True) -> tuple[Any, ...]:
-    """Differs when the values do, also after a write through `.data` or NumPy.
-
-    Unless `whole`, a long array is only sampled.
-    """
-    if isinstance(array, torch.Tensor):
-        if array.layout != torch.strided or array.is_quantized or array.is_meta:
-            return (array.shape, array._version)
-        flat = array.detach().resolve_conj().reshape(-1).contiguous()
-        raw = flat.as_strided(flat.shape, (1,)).view(torch.uint8)
-        if not array.is_cpu:
-            return (array.shape, array.dtype, array._version, int(raw.sum()))
-        head, data = (array.shape, array.dtype), raw.numpy()
-        head += (array._version,) * (len(data) > _MOST_BYTES)  # type: ignore[assignment]
-    elif array.dtype.kind in "OT":
-        return (array.shape,)
-    else:
-        head, data = (array.shape, array.dtype), array.ravel("K").view(np.uint8)  # type: ignore[assignment]
-    if len(data) <= _MOST_BYTES:
-        return (*head, data.tobytes())
-    words = data[: len(data) // 8 * 8].view(np.uint64)
-    sample = words[:: len(words) // 256 | 1].tobytes() + data[-8:].tobytes()
-    return (*head, sample, int(words.sum())) if whole else (*head, sample)
+    root, *keys = [key for key in path if key not in (VARIABLES, *_OWN)] or ["loss_fn"]
+    return str(root) + "".join(f".{k}" if isinstance(k, str) else f"[{k!r}]" for k in keys)
 
 
 def _same(holder: Any, before: Any) -> bool:
+    holder = holder.copy() if type(holder) is Variables else holder
     if len(holder) != len(before):
         return False
     if len(holder) > _MOST_ITEMS or isinstance(holder, set):
@@ -84,112 +105,233 @@ def _same(holder: Any, before: Any) -> bool:
     return all(map(operator.is_, holder, before))
 
 
+def _copied(holder: Any) -> Any:
+    """A subclass's own `copy` may want arguments, or be missing."""
+    return dict(holder) if isinstance(holder, dict) else holder.copy()
+
+
 class Watcher:
-    def __init__(self, roots: dict[str, Any], sampled: Collection[str] = ()) -> None:
-        """Long arrays under the `sampled` roots are read in full only by a `thorough` scan."""
-        self._roots, self._sampled = roots, sampled
+    def __init__(
+        self, roots: dict[str, Any], patience: float, code: UserCode | None = None
+    ) -> None:
+        """It spends `patience` seconds on reading new parts. With `code`, it looks into that too."""
+        self._roots, self._patience, self._code = roots, patience, code
         self._ignored: set[int] = set()
-        self._holders: list[list[Any]] = []
-        #: Each tensor and array, with what it held at the last scan and the last thorough one.
-        self.arrays: dict[Path, list[Any]] = {}
+        self._holders: list[_Holder] = []
+        self._arrays: list[_Whole] = []
+        self._parted: list[_Whole] = []
         #: The random generators among the objects.
         self.generators: list[Any] = []
-        self._stale = True
+        #: What was too large to read at first, so that an early change in it may be missed.
+        self.unread: set[str] = set()
+        self._turns: Iterator[tuple[_Whole, int]] = iter(())
+        self._seen: set[int] = set()
+        self.stale, self._scans, self._rest_until = True, 0, 0.0
 
     def ignore(self, objects: Collection[Any]) -> None:
         """These, and no others, are not watched."""
-        self._ignored, self._stale = set(map(id, objects)), True
+        self._ignored, self.stale = set(map(id, objects)), True
+
+    def arrays(self) -> list[Any]:
+        return [one.value for one in self._arrays]
 
     def plain_attributes(self, root: str) -> Iterator[Path]:
-        for path, holder, _, hidden in self._holders:
-            if path[0] == root and isinstance(holder, dict) and len(holder) <= _MOST_ITEMS:
-                plain = (key for key, value in holder.items() if isinstance(value, PLAIN))
-                yield from ((*path, key) for key in plain if key not in hidden)
+        for one in self._holders:
+            if (
+                one.path[0] == root
+                and isinstance(one.before, dict)
+                and len(one.before) <= _MOST_ITEMS
+            ):
+                plain = (key for key, value in one.holder.items() if isinstance(value, PLAIN))
+                yield from ((*one.path, key) for key in plain if key not in one.hidden)
 
     def path_of(self, holder: Any) -> Path | None:
-        return next((path for path, own, *_ in self._holders if own is holder), None)
+        return next((one.path for one in self._holders if one.holder is holder), None)
 
-    def undo(self, spared: str) -> None:
-        """Put attributes and items back as they were at the last scan, except under one root."""
-        for path, holder, before, _ in self._holders:
-            if path[0] != spared and not _same(holder, before):
-                refill(holder, before)
+    def undo(self) -> None:
+        """Put attributes and items back as they were at the last scan."""
+        for one in self._holders:
+            if not _same(one.holder, one.before):
+                refill(one.holder, one.before)
 
-    def scan(self, thorough: bool = False) -> dict[Path, bool]:
-        """What has changed since the last scan, and whether in place. At first, every array has."""
-        changed: dict[Path, bool] = {}
-        for entry in self._holders:
-            if not _same(entry[1], entry[2]):
-                self._compare(changed, *entry)
-                entry[2] = entry[1].copy()
-        for path, entry in self.arrays.items():
-            sampled = path[0] in self._sampled
-            now = (
-                content(entry[0], not sampled),
-                content(entry[0]) if sampled and thorough else None,
-            )
-            if now[0] != entry[1] or (now[1] and entry[2] and now[1] != entry[2]):
-                changed.setdefault(path, True)
-                entry[2] = None
-            entry[1:] = now[0], now[1] or entry[2]
-        if self._stale:
-            self._walk(changed)
+    def changes(self, root: str | None = None, accept: bool = False) -> dict[Path, Change]:
+        """What differs from the last scan, under one root or all. No part is read."""
+        changed: dict[Path, Change] = {}
+        for one in self._holders:
+            if (
+                root in (None, one.path[0])
+                and id(one.holder) not in UNWATCHED
+                and not _same(one.holder, one.before)
+            ):
+                changed |= self._compare(one, now := _copied(one.holder))
+                one.before = now if accept else one.before
+        arrays = [one for one in self._arrays if root in (None, one.path[0])]
+        for own, content in zip(arrays, contents([own.value for own in arrays]), strict=True):
+            if content != own.content:
+                changed.setdefault(own.path, Change(True, name_of(own.path), own.value))
+                own.content = content if accept else own.content
         return changed
 
-    def _compare(
-        self, changed: dict[Path, bool], path: Path, holder: Any, before: Any, hidden: Any
-    ) -> None:
-        if not isinstance(holder, dict):
-            changed[path] = True
-            self._stale |= len(before) <= _MOST_ITEMS
-            return
-        missing = object()
-        for key in [*holder, *(before.keys() - holder.keys())]:
-            new, old = holder.get(key, missing), before.get(key, missing)
-            if new is old or key in hidden:
-                continue
-            plain = isinstance(new, PLAIN) and isinstance(old, PLAIN)
-            if not (plain and type(new) is type(old) and new == old):
-                changed[(*path, key)] = False
-                self._stale |= not plain and len(holder) <= _MOST_ITEMS
+    def scan(self, root: str | None = None, parts: bool = False) -> dict[Path, Change]:
+        """The `changes`, which are then taken as they are. At first, every array has changed.
 
-    def _walk(self, changed: dict[Path, bool]) -> None:
-        known, seen = self.arrays, set[int]()
-        self._holders, self.arrays, self.generators, self._stale = [], {}, [], False
+        With `parts`, it also reads as many of those as its share of the time allows.
+        """
+        changed = self.changes(root, accept=True)
+        for path, (in_place, _, value, _, before, *_) in changed.items():
+            if not (isinstance(value, PLAIN) and isinstance(before, PLAIN)):
+                self.stale |= not (in_place and isinstance(value, torch.Tensor | np.ndarray))
+            for one in self._parted:
+                if one.path in (path, path[:-1]):
+                    self._read_anew(one, time.monotonic() + self._patience)
+        if self.stale:
+            self._walk(changed)
+        self._scans += parts
+        if parts and self._parted and (started := time.monotonic()) > self._rest_until:
+            credit = _BUDGET * (started - self._rest_until) if self._rest_until else 0.0
+            changed = self.read_parts(min(credit, self._patience)) | changed
+            overrun = max(time.monotonic() - started - credit, 0)
+            self._rest_until = time.monotonic() + overrun / _BUDGET
+        return changed
+
+    def read_parts(self, seconds: float) -> dict[Path, Change]:
+        """The next parts in turn, for so long, but one at least and each at most once."""
+        changed, until = {}, time.monotonic() + seconds
+        for _ in range(sum(len(one.parts) for one in self._parted)):
+            if (turn := next(self._turns, None)) is None:
+                self._turns = iter(
+                    [(one, n) for one in self._parted for n in range(len(one.parts))]
+                )
+                turn = next(self._turns)
+            one, number = turn
+            if number < len(one.parts):
+                mark, (before, when) = one.parts[number](), one.marks.get(number, (None, 0))
+                one.marks[number] = mark, self._scans
+                if before not in (None, mark):
+                    late = max(self._scans - when - 1, 0)
+                    changed[one.path] = Change(True, name_of(one.path), one.value, late=late)
+                    self._read_anew(one, time.monotonic() + self._patience)
+            if time.monotonic() > until:
+                break
+        return changed
+
+    def _compare(self, one: _Holder, now: Any) -> dict[Path, Change]:
+        if not isinstance(now, dict):
+            equal = len(now) == len(one.before) and all(map(_equal, now, one.before))
+            return {} if equal else {one.path: Change(True, name_of(one.path), one.holder)}
+        changed = {}
+        for key in [*now, *(one.before.keys() - now.keys())]:
+            new, old = now.get(key, MISSING), one.before.get(key, MISSING)
+            if not (_equal(new, old) or key in one.hidden):
+                name = name_of((*one.path, key) if one.named else one.path)
+                changed[(*one.path, key)] = Change(False, name, new, one.holder, old, key=key)
+        return changed
+
+    def _read_anew(self, one: _Whole, until: float) -> None:
+        value, skipped = one.value, self._seen | self._ignored | UNWATCHED.keys()
+        if isinstance(value, torch.Tensor | np.ndarray):
+            starts = range(0, len(raw_bytes(value)), _PART_BYTES)
+            one.parts = [functools.partial(_bytes_digest, value, start) for start in starts]
+        elif isinstance(holder := holder_of(value), Variables) or len(holder) <= _MOST_ITEMS:
+            one.parts = [functools.partial(digest, value, skipped - {id(value)})]
+        else:
+            items = list(holder.values() if isinstance(holder, dict) else holder)
+            plain = all(issubclass(kind, PLAIN) for kind in set(map(type, items)))
+            starts = range(0, 0 if plain else len(items), _PART_ITEMS)
+            one.parts = [
+                functools.partial(digest, items[n : n + _PART_ITEMS], skipped) for n in starts
+            ]
+        timely = itertools.takewhile(lambda _: time.monotonic() < until, enumerate(one.parts))
+        one.marks = {number: (part(), self._scans) for number, part in timely}
+        if len(one.marks) < len(one.parts):
+            self.unread.add(name_of(one.path))
+
+    def _walk(self, changed: dict[Path, Change]) -> None:
+        known = {(one.path, id(one.value)): one for one in [*self._arrays, *self._parted]}
+        self._holders, self._arrays, self._parted, self.generators = [], [], [], []
+        self._seen, self.stale, code = set(), False, collections.deque[Any]()
+
+        def whole(path: Path, value: Any) -> _Whole:
+            return known.get((path, id(value))) or _Whole(path, value)
 
         def visit(path: Path, value: Any, depth: int) -> None:
-            if isinstance(value, _LEAVES) or id(value) in self._ignored:
-                return
-            if isinstance(value, GENERATORS):
-                self.generators.append(value)
-                return
-            if type(value).__module__.startswith("bcgc_mpi."):
-                return
-            if isinstance(value, torch.Tensor | np.ndarray):
-                if path in known and known[path][0] is value:
-                    self.arrays[path] = known[path]
-                elif getattr(value, "grad_fn", None) is None:
-                    self.arrays[path] = [value, content(value, path[0] not in self._sampled), None]
-                    changed.setdefault(path, True)
-                return
-            holds = isinstance(value, (dict, tuple, *_SEQUENCES)) or hasattr(value, "__dict__")
             if (
-                not holds
-                or id(value) in seen
-                or (depth > _DEEPEST and not isinstance(value, nn.Module))
+                id(value) in self._ignored
+                or id(value) in UNWATCHED
+                or _is_machinery(cast(Any, type(value)))
             ):
                 return
-            seen.add(id(value))
-            holder, hidden = holder_of(value), set[str]()
-            if isinstance(value, nn.Module):
-                depth, hidden = 0, _MODULE_INTERNALS
-            if not isinstance(holder, tuple):
-                self._holders.append([path, holder, holder.copy(), hidden])
-            of_module = not depth or path[-1] in ("_modules", "_parameters", "_buffers")
-            if of_module or (len(holder) <= _MOST_ITEMS and not isinstance(holder, set)):
-                for key, part in holder.items() if isinstance(holder, dict) else enumerate(holder):
+            if isinstance(value, OPAQUE):
+                self.generators += [value] * isinstance(value, GENERATORS)
+                code.extend([value] * isinstance(value, CODE))
+            elif isinstance(value, torch.Tensor | np.ndarray):
+                if getattr(value, "grad_fn", None) is None:
+                    self._arrays.append(one := whole(path, value))
+                    if value.nbytes > MOST_BYTES if _is_dense(value) else False:
+                        self._parted += [one] * (raw_bytes(value) is not None)
+            elif id(value) not in self._seen and (holder := holder_of(value)) is not None:
+                self._seen.add(id(value))
+                code.append(type(value))
+                if isinstance(value, nn.Module):
+                    code.extend(hook for kind in HOOKS for hook in holder.get(kind, {}).values())
+                    enter(path, holder, 0, True, _MODULE_INTERNALS)
+                elif path[-1] in _OWN:
+                    enter(path, holder, depth, True)
+                elif depth > _DEEPEST or len(self._holders) > _MOST_HOLDERS:
+                    self._parted.append(whole(path, value))
+                elif len(holder) > _MOST_ITEMS:
+                    self._parted.append(whole(path, value))
+                    enter(path, holder, None, holder is not value)
+                else:
+                    enter(path, holder, depth, holder is not value or type(value) is Variables)
+
+        def enter(
+            path: Path, holder: Any, depth: int | None, named: bool, hidden: Any = ()
+        ) -> None:
+            parts = holder if isinstance(holder, tuple) else _copied(holder)
+            if parts is not holder:
+                self._holders.append(_Holder(path, holder, parts, named, hidden))
+            if depth is not None and not isinstance(parts, set | bytearray):
+                for key, part in parts.items() if isinstance(parts, dict) else enumerate(parts):
                     if key not in hidden:
                         visit((*path, key), part, depth + 1)
 
         for name, root in self._roots.items():
             visit((name,), root, 1)
+        while self._code and code:
+            if not isinstance(one := code.popleft(), CODE):  # A hook that is an object.
+                visit((VARIABLES, type(one).__name__), one, 1)
+            elif id(one) not in self._seen:
+                self._seen.add(id(one))
+                for names, holder in self._code.variables(one):
+                    enter((VARIABLES, *names), holder, 0, True)
+        fresh, until = (
+            [one for one in self._arrays if one.content is None],
+            time.monotonic() + self._patience,
+        )
+        for one, content in zip(fresh, contents([one.value for one in fresh]), strict=True):
+            one.content = content
+            changed.setdefault(one.path, Change(True, name_of(one.path), one.value, before=None))
+        for one in self._parted:
+            if (one.path, id(one.value)) not in known:
+                self._read_anew(one, until)
+
+
+def _bytes_digest(array: Any, start: int) -> bytes:
+    return checksum(raw_bytes(array)[start : start + _PART_BYTES])
+
+
+def _is_dense(array: Any) -> bool:
+    return getattr(array, "layout", torch.strided) == torch.strided
+
+
+def _equal(new: Any, old: Any) -> bool:
+    return new is old or (isinstance(new, PLAIN) and type(new) is type(old) and new == old)
+
+
+@functools.cache
+def _is_machinery(kind: type) -> bool:
+    """Ours, or the compiler's. A compiled module still holds the user's."""
+    module = str(getattr(kind, "__module__", ""))
+    ours = module.startswith(("bcgc_mpi.", "torch._dynamo", "torch._inductor"))
+    return ours and not issubclass(kind, nn.Module)

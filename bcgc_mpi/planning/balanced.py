@@ -15,6 +15,8 @@ from bcgc_mpi.planning.stragglers import Stragglers
 
 #: Samples per worker and step, where the costs name no batch.
 ASSUMED_SHARE = 128
+#: The master's own time for each pass. It is charged once a latency shows that times are seconds.
+MASTER_SECONDS = 3e-4
 # A simulation has about this many workers times steps, after the steps in which it learns.
 _EFFORT, _WARM_UP = 2000, 3
 
@@ -55,7 +57,8 @@ def _covering_times(plan: Plan, stragglers: Stragglers, costs: Costs, pause: flo
 
     largest = plan.micro_batch or min(math.ceil(share), DEFAULT_MICRO_BATCH)
     held = _rows_held(plan, rows)
-    return simulate_steps(duration, steps, held, rows, largest, costs.latency, pause)[_WARM_UP:]
+    link = (costs.latency, pause, MASTER_SECONDS / 2 if costs.latency else 0.0)
+    return simulate_steps(duration, steps, held, rows, largest, *link)[_WARM_UP:]
 
 
 def simulated_steps(plan: Plan, stragglers: Stragglers, costs: Costs, route: str) -> np.ndarray:

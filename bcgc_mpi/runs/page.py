@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bcgc_mpi.runs import charts
-from bcgc_mpi.runs.stored import Run
+from bcgc_mpi.runs.stored import SPENT, Run
 
 #: Opens every report, so that one can be told from a file of the user's.
 MARK = "<!doctype html><!-- bcgc-mpi report -->"
@@ -33,7 +33,7 @@ def render(runs: Sequence[Run], step: int | None = None) -> str:
     facts = [_facts(run) for run in runs]
     return MARK + template.render(
         runs=runs,
-        facts={name: [own[name] for own in facts] for name in facts[0]},
+        facts={name: [one.get(name, "–") for one in facts] for own in facts for name in own},
         shared=_shared_charts(runs),
         details=[_details(run, step) for run in runs],
     )
@@ -65,7 +65,7 @@ def _facts(run: Run) -> dict[str, Any]:
         "Last loss": f"{steps['loss'][-1]:.4g}" if len(steps["step"]) else "–",
         "Last scores": scores or "–",
         "Mean step time": _mean(steps["seconds"]),
-        "Predicted": _mean(steps["predicted_seconds"]),
+        run.expectation.capitalize(): _mean(steps["predicted_seconds"]),
     }
 
 
@@ -82,12 +82,17 @@ def _shared_charts(runs: Sequence[Run]) -> dict[str, str]:
 def _details(run: Run, step: int | None) -> dict[str, Any]:
     times = {"measured": (run.steps["step"], run.steps["seconds"])}
     if not np.isnan(run.steps["predicted_seconds"]).all():
-        times["predicted"] = (run.steps["step"], run.steps["predicted_seconds"])
+        times[run.expectation] = (run.steps["step"], run.steps["predicted_seconds"])
     timeline = run.timeline(step)
     changes = [event for event in run.events if event["event"] not in ("metrics", "saturated")]
     return {
         "run": run,
         "times": _image(charts.curves(times, "step", "seconds")),
+        "spent": [
+            (SPENT[name], 100 * seconds / whole, seconds / len(run.steps["step"]))
+            for name, seconds in run.spent.items()
+            if (whole := sum(run.spent.values())) > 0
+        ],
         "blocks": run.plan and not run.plan.on_demand and _image(charts.blocks(run.plan)),
         "timeline": timeline and _image(charts.timeline(timeline)),
         "ranking": run.ranking(),

@@ -35,7 +35,7 @@ class Recorder:
             "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             "workers": coordinator.plans.current.workers,
             "parameters": coordinator.plans.current.parameters,
-            "samples": coordinator.model.data.ring.size,
+            "samples": coordinator.model.samples,
             "options": dataclasses.asdict(options),
             **provenance(),
         }

@@ -15,6 +15,15 @@ from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runs.folder import FORMAT_VERSION, PREPROCESSING_VERSION, read_log
 
 _COLUMNS = ("step", "wall_seconds", "loss", "seconds", "predicted_seconds")
+#: What a step's time can go to.
+SPENT = {
+    "counted": "Passes that counted",
+    "padding": "Padding in those",
+    "wasted": "Wasted passes",
+    "messages": "Messages and waiting",
+    "checks": "Watching and checking",
+    "user": "Your code on rank 0",
+}
 
 
 class Bar(NamedTuple):
@@ -41,6 +50,8 @@ class Run:
     returned: list[dict[str, Any]]
     timelines: list[dict[str, Any]]
     classes: list[str]
+    #: The seconds of the mean worker, by what they went to, over the steps that have recorded that.
+    spent: dict[str, float]
 
     @classmethod
     def load(cls, folder: Path) -> Run:
@@ -51,9 +62,11 @@ class Run:
         facts = summary or stored("run.json")
         if not facts and not (folder / "steps.jsonl").exists():
             raise InputError(f"{folder} is not a run folder: it has no run.json. Name the --out.")
-        rows, returned = [], []
+        rows, returned, spent = [], [], dict[str, float]()
         for record in read_log(folder / "steps.jsonl"):
             rows.append([float(record.get(name, "nan")) for name in _COLUMNS])
+            for name in SPENT if "spent" in record else ():
+                spent[name] = spent.get(name, 0.0) + float(record["spent"].get(name, 0))
             if "metrics" in record:
                 returned.append(
                     {"wall_seconds": record["wall_seconds"], "values": record["metrics"]}
@@ -68,6 +81,7 @@ class Run:
             returned=returned,
             timelines=list(read_log(folder / "timeline.jsonl")),
             classes=stored("preprocessing.json", PREPROCESSING_VERSION).get("classes", []),
+            spent=spent,
         )
 
     def metrics(self) -> dict[str, list[tuple[float, float]]]:
@@ -88,6 +102,11 @@ class Run:
                 return timeline
         kept = ", ".join(str(timeline["step"]) for timeline in self.timelines[:60])
         raise InputError(f"{self.name} keeps no timeline of step {step}. It has: {kept or 'none'}.")
+
+    @property
+    def expectation(self) -> str:
+        """What `predicted_seconds` is. No balanced step can meet it."""
+        return "limit (perfect sharing)" if self.plan and self.plan.on_demand else "predicted"
 
     def host(self, rank: int | str) -> str:
         return self.facts.get("hosts", {}).get(str(rank), "unknown")

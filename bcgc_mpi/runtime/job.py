@@ -21,8 +21,8 @@ from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.protocol import MASTER, Announce, Exit, Left, Stop
 from bcgc_mpi.runtime.transport.channel import ROLL_CALL_TAG, Channel
 from bcgc_mpi.runtime.transport.environment import (
-    WATCHED,
     deliver_output,
+    in_slurm_shell,
     launched,
     survives_kills,
     tell_supervisor,
@@ -34,6 +34,8 @@ _GRACE = 5.0
 # How long a job that fails at its start waits for workers that are loading their libraries.
 _START = 30.0
 _POLL = 0.02
+# Launchers that `launched` does not know set one of these.
+_OTHER_LAUNCHERS = {"PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID", "MV2_COMM_WORLD_RANK"}
 _job: Job | None = None
 
 
@@ -49,6 +51,15 @@ def start() -> Job:
             "it with `mpirun -n 21 python ...`, `bcgc train -n 21` or `bcgc run -n 21 SCRIPT`."
         )
     return _job
+
+
+def alone() -> bool:
+    """Whether this process is the whole job. Unless a launcher has started it, MPI is left alone."""
+    if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
+        raise InputError("torchrun starts no MPI job. Use `bcgc run --workers N SCRIPT` instead.")
+    if launched()[0] or in_slurm_shell() or not os.environ.keys() & _OTHER_LAUNCHERS:
+        return launched()[2] == 1
+    return False
 
 
 def catch_exceptions() -> None:
@@ -76,7 +87,9 @@ class _Hook:
         else:
             self._previous(kind, error, trace)
         if _job is not None:
-            _job.fail(2 if isinstance(error, InputError) else 1)
+            _job.fail(
+                2 if isinstance(error, InputError) else 130 if kind is KeyboardInterrupt else 1
+            )
         elif size > 1 and not isinstance(error, InputError):
             # The others wait in MPI_Init, and only death by a signal makes a launcher act.
             deliver_output()
@@ -85,6 +98,10 @@ class _Hook:
             os.kill(os.getpid(), signal.SIGKILL)
         if isinstance(error, InputError):
             raise SystemExit(2)
+        if (
+            kind is KeyboardInterrupt and _job is not None
+        ):  # A launcher takes the signal for a crash.
+            raise SystemExit(130)
 
 
 class Job:
@@ -98,7 +115,7 @@ class Job:
         self.is_master = world.rank == MASTER
         #: A worker in a session shows its life by its messages, and not by the roll call.
         self.serving = False
-        self._failure = 0
+        self._failure = self._late_failure = self._stopped = 0
         self._announcing = False
         self._ending = threading.Event()
         self._watch = threading.Thread(target=self._keep_watch, args=(os.getppid(),), daemon=True)
@@ -108,7 +125,6 @@ class Job:
         self._exit_status = 0
         if self.is_master:
             tell_supervisor("begun")
-        if self.is_master and (world.self_finalizing or WATCHED in os.environ):
             sys.exit = functools.partial(self._note_exit, sys.exit)
 
     def _note_exit(self, exit: Callable[[Any], NoReturn], status: Any = None) -> NoReturn:
@@ -116,14 +132,30 @@ class Job:
         self._exit_status = status if isinstance(status, int) else int(status is not None)
         exit(status)
 
+    @property
+    def status(self) -> int:
+        """The master's exit status, as far as it is known."""
+        return self._failure or self._exit_status
+
+    def exit_with(self, status: int) -> None:
+        """For a failure while Python is exiting already."""
+        self._failure = self._late_failure = status
+
     def fail(self, status: int) -> None:
         if not self.is_master:
             deliver_output()
             self.channel.world.abort(status)
         self._failure = status
 
+    def stop_session(self) -> None:
+        """On the master: let the workers go, unless that has been done."""
+        if self._stopped < self.sessions:
+            self._stopped = self.sessions
+            for rank in range(1, self.channel.world.size):
+                self.mailbox.send(rank, Stop(job=False))
+
     def announce(self, value: Any) -> None:
-        """On the master: tell the workers what to do, before any session."""
+        """On the master: tell the workers something, outside any session."""
         payload, self._announcing = pickle.dumps(value), True
         for rank in range(1, self.channel.world.size):
             self.mailbox.send(rank, Announce(payload))
@@ -133,12 +165,14 @@ class Job:
 
     def announcement(self) -> Any:
         """On a worker: what the master announces. If the master ends first, so does this rank."""
-        while not (heard := self.listen()):
-            pass
-        (_, first), *self.mailbox.deferred = heard
-        if not isinstance(first, Announce):
-            raise SystemExit(0)
-        return pickle.loads(first.pickled)
+        while True:
+            for _, message in self.mailbox.received():
+                if isinstance(message, Announce):
+                    return pickle.loads(message.pickled)
+                if isinstance(message, Stop) and message.job:
+                    raise SystemExit(0)
+            self.check_master()
+            self.channel.nap(_POLL)
 
     def listen(self) -> list[tuple[int, Any]]:
         """Outside a session: the messages that have come, and then a nap."""
@@ -166,7 +200,7 @@ class Job:
         """MPI_Finalize waits for every rank, so it is called only once all have shown up."""
         world = self.channel.world
         if os.getpid() == process and self.is_master:
-            tell_supervisor(self._failure or self._exit_status)
+            tell_supervisor(self.status)
         if os.getpid() != process or world.finalized:
             return
         whole = self._dismiss() if self.is_master else self._await_dismissal()
@@ -175,9 +209,12 @@ class Job:
             if self._watch.is_alive():
                 self._watch.join()
             world.finalize()
+            if self._late_failure:
+                deliver_output()
+                os._exit(self._late_failure)
         elif survives_kills() and world.self_finalizing:  # Its MPI_Finalize would hang.
             deliver_output()
-            os._exit(self._failure or self._exit_status)
+            os._exit(self.status)
 
     def _await_dismissal(self) -> bool:
         # A chunk for another worker must leave before either of them finalises.
@@ -199,7 +236,7 @@ class Job:
             names = ", ".join(map(str, sorted(missing)))
             log.warning("The job ends without rank %s, which does not answer.", names)
         if missing and not survives_kills():
-            world.abort_at_exit(self._failure or self._exit_status)
+            world.abort_at_exit(self.status)
             return False
         if missing:
             world.kill(missing)

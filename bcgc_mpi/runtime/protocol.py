@@ -40,6 +40,7 @@ class Stop(Message):  # To a worker: the session ends, or the whole job.
 class Left(Message):  # To the master: the worker has left the session, or its script has ended.
     session: int
     job: bool
+    written: str = ""  # As in `DryRunResult`.
 class Exit(Message):  # To a worker, last of all: whether all are there to call MPI_Finalize.
     finalize: bool
 
@@ -48,7 +49,7 @@ class Setup(InRound):  # Request: take this part in a new plan.
     version: int
     assignment: Bytes  # A pickled `Assignment`, with the data that the worker lacks.
     changes: Bytes  # What rank 0 has changed since the worker last heard.
-class Step(InRound):  # A step begins. It is a request if it is coded or streamed.
+class Step(InRound):  # A step begins. It is a request if it is coded or `is_fed`.
     number: int
     delay: float  # Injected: seconds per unit of work, or wall time over CPU time.
     poll: float  # The longest nap between two looks for news.
@@ -56,12 +57,14 @@ class Step(InRound):  # A step begins. It is a request if it is coded or streame
     quiet: float  # The step is unlikely to end sooner than this.
     usual: float  # How long steps have lately taken.
     chunk: int  # If not 0, `Weights` of this many bytes follow, and the worker keeps its sum.
+    shared: str  # If they do not follow: the file on this host that has them.
     weights: Bytes
     inputs: Bytes  # Pickled `StepInputs`.
+    is_fed = property(lambda self: bool(self.chunk and not self.shared))
 class DryRun(InRound):  # Request: a pass that changes nothing, with the latest step's weights.
     number: int
     seed: int
-    positions: Bytes
+    piece: Bytes  # A pickled `Piece`.
 class Drop(InRound):  # The round is over for this worker. As a request, it asks for a sign of life.
     request: bool = False
 class Ready(InRound):  # The answer to any request but a `Pass`.
@@ -70,12 +73,15 @@ class Ready(InRound):  # The answer to any request but a `Pass`.
     timing: Timing = Timing()
 class DryRunResult(InRound):
     number: int
+    coarse: bool  # It was computed in fewer than 32 bits.
     figures: Bytes
+    written: str  # JSON: what its passes have written since it last said, and whether in place.
 class Pulse(InRound):  # A sign of life: if not `working`, only of the worker's second thread.
     working: bool
 class Failed(InRound):  # An exception on the worker.
     bad_input: bool
     text: str
+    slots: Bytes  # The samples of the pass that raised it, if one did.
 class OutOfMemory(InRound):
     samples: int
 class Unforeseen(InRound):  # A pass has written buffers or returned metrics that have no place yet.
@@ -86,6 +92,8 @@ class Unforeseen(InRound):  # A pass has written buffers or returned metrics tha
 class Result(InRound):  # A block's coded partial derivatives, if they are small.
     block: int
     data: Bytes
+class Outputs(InRound):  # A pass's pickled `per_sample` entries, ahead of its block.
+    pickled: Bytes
 class Offer(InRound):  # A large block is ready.
     block: int
 class Grant(InRound):  # The answer to an offer. If it is `needed`, its bare bytes follow.
@@ -93,17 +101,15 @@ class Grant(InRound):  # The answer to an offer. If it is `needed`, its bare byt
     needed: bool
 
 # ---- A balanced step
-class Pass(InRound):  # Request: compute the batch's rows from `start` on, which lie at `positions`.
+class Pass(InRound):  # Request: compute some of the batch.
     number: int
     usual_size: bool
-    start: int
-    next_start: int  # The rows that the worker will probably get first in the next step.
-    positions: Bytes
-    next_positions: Bytes
+    inputs: Bytes  # Pickled `PassInputs`.
 class Done(InRound):  # The answer to a `Pass`. With no pass in its timing, it was skipped.
     number: int
     timing: Timing = Timing()
-    gradient: Bytes = b""  # Unless the step is streamed.
+    gradient: Bytes = b""  # Unless the step is streamed. An evaluation sends the tally's end.
+    outputs: Bytes = b""  # As in `Outputs`.
 class Keep(InRound):  # Streamed: whether to add that pass to the worker's sum.
     number: int
     counted: bool
@@ -120,6 +126,9 @@ class PartialSum(InRound):  # A chunk, to the master or a worker.
     gathering: int
     index: int
     data: Bytes
+class SharedSum(InRound):  # Its whole sum lies in that file on the master's host.
+    gathering: int
+    address: str
 class Probe(Message):  # Measures a link. The worker sends it back.
     number: int
     data: Bytes
@@ -127,5 +136,5 @@ class Probe(Message):  # Measures a link. The worker sends it back.
 Request: TypeAlias = Setup | Step | DryRun | Drop | Pass
 ForRelay: TypeAlias = Keep | Feed | Gather | Weights | PartialSum | Probe
 ToWorker: TypeAlias = Announce | Stop | Exit | Request | Grant | ForRelay
-ForStep: TypeAlias = Ready | OutOfMemory | Result | Offer | Done | PartialSum
+ForStep: TypeAlias = Ready | OutOfMemory | Result | Outputs | Offer | Done | PartialSum | SharedSum
 ToMaster: TypeAlias = Hello | Left | DryRunResult | Pulse | Failed | Unforeseen | Probe | ForStep

@@ -24,14 +24,14 @@ _SECONDS, _LEAST, _MOST = 0.25, 8, 1024
 _REPEATED = 48
 # Another processor may round the same preprocessing differently.
 _TOLERANCE = 1e-4
-_CHUNK = 1 << 20
+_CHUNK, _MOST_READ = 1 << 20, 4 << 30
 
 
 def contents(data: WholeData) -> Contents:
-    """Plain tensors are read in full. Of any other data set, scattered samples are."""
+    """Plain tensors of up to 4 GiB are read in full. Of any other data set, scattered samples are."""
     size = data.ring.size
-    if data.plain:
-        count = min(max(size * data.take(np.arange(1)).nbytes // _CHUNK, 16), size)
+    if data.plain and (length := size * data.take(np.arange(1)).nbytes) <= _MOST_READ:
+        count = min(max(length // _CHUNK, 16), size)
         stretches = np.array_split(np.arange(size), count)
         return [list(_numbers(data.take(rows).columns)) for rows in stretches]
     found: Contents = []
@@ -55,7 +55,7 @@ def contents(data: WholeData) -> Contents:
 
 def _read(data: WholeData, position: int) -> list[float | None]:
     reseed(position)
-    return list(_numbers(data.take(np.array([position])).items))
+    return list(_numbers([data.take(np.array([position])).sample(0)]))
 
 
 def _numbers(value: Any, depth: int = 0) -> Iterator[float | None]:

@@ -10,9 +10,13 @@ import numpy as np
 import torch
 from torch.utils.data import Subset, TensorDataset, default_collate
 
-from bcgc_mpi.backend.randomness import borrowed, drew_since, random_state, reseed
+from bcgc_mpi.backend.randomness import LOADING, borrowed, drew_since, random_state, reseed
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.samples.collated import Collated, copied
 from bcgc_mpi.samples.ring import MOST_SAMPLES, Ring
+
+# The indices of a longer `Subset`, which may be a range, are not copied.
+_MOST_LISTED = 1 << 26
 
 Collate = Callable[[list[Any]], Any]
 Span = tuple[int, int]
@@ -46,6 +50,16 @@ class Samples(NamedTuple):
             return (collate or default_collate)(self.items)
         return collate(list(zip(*self.columns, strict=True))) if collate else self.columns
 
+    def sample(self, row: int) -> Any:
+        return self.items[row] if self.columns is None else tuple(c[row] for c in self.columns)
+
+    def copy(self) -> Samples:
+        return Samples(copied(self.columns), copied(self.items))
+
+
+#: The samples of a pass, from a data set or from a batch of the user's.
+Part = Samples | Collated
+
 
 class Shipment(NamedTuple):
     """The stretches of the ring that a worker is to hold, and their samples that it lacks."""
@@ -71,10 +85,10 @@ class WholeData:
         if streamed or not (hasattr(dataset, "__len__") and hasattr(dataset, "__getitem__")):
             raise InputError(
                 f"The data set must have a length and be indexable, and {type(dataset).__name__} "
-                "is not. Pass a map-style Dataset; only workers may pass None."
+                "is not. Pass a map-style Dataset, or pass none and give backward() each batch."
             )
         if not 0 < len(dataset) <= MOST_SAMPLES:
-            raise InputError(f"The data set has {len(dataset)} samples; it needs 1 to 2^31.")
+            raise InputError(f"The data set has {len(dataset)} samples; it needs 1 to 2^53.")
         self.dataset, self.ring = dataset, Ring(len(dataset))
         self.refresh()
 
@@ -87,7 +101,8 @@ class WholeData:
                 f"{len(dataset)}. Give it its full length from the start, and choose the indices."
             )
         self._dataset, self._chosen = dataset, None
-        if type(dataset) is Subset and type(dataset.dataset) is TensorDataset:
+        listed = type(dataset) is Subset and len(dataset) <= _MOST_LISTED
+        if listed and type(dataset.dataset) is TensorDataset:
             self._dataset = dataset.dataset
             self._chosen = np.asarray(dataset.indices, np.int64) % len(dataset.dataset)
         self.plain = type(self._dataset) is TensorDataset
@@ -112,7 +127,7 @@ class WholeData:
         """Each sample is seeded by the key and its row, however the batch is cut."""
         items = []
         for row, index in zip(rows.tolist(), self.ring.indices(positions).tolist(), strict=True):
-            reseed(*key, row)
+            reseed(*key, row, purpose=LOADING)
             items.append(self.dataset[index])
         return Samples(None, items)
 

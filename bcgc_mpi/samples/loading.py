@@ -16,7 +16,7 @@ import torch
 from torch.utils.data import default_collate
 
 from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.backend.randomness import reseed
+from bcgc_mpi.backend.randomness import LOADING, reseed
 from bcgc_mpi.samples.datasets import Samples, WholeData, joined
 
 # A request is cut into this many tasks for each process, so that they end together.
@@ -41,7 +41,7 @@ def _start(data: WholeData, parent: int) -> None:
 def _read(
     key: tuple[int, int], rows: np.ndarray, positions: np.ndarray, singly: bool, stack: bool
 ) -> bytes:
-    reseed(*key, int(rows[0]))
+    reseed(*key, int(rows[0]), purpose=LOADING)
     samples = _data.singly(key, rows, positions) if singly else _data.take(positions)
     if stack and type(samples.items[0]) in (tuple, list):  # Far fewer tensors to pickle.
         columns = default_collate(samples.items)
@@ -74,7 +74,7 @@ class Loader:
             self._ordered |= {names[place]: (task, inner) for inner, place in enumerate(places)}
 
     def take(self, key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> Samples:
-        self._forget(before=key[1])
+        self._forget(all_but=(key[1], key[1] + 1))
         self.order(key, rows, positions)
         pairs = zip(rows.tolist(), positions.tolist(), strict=True)
         places = [self._ordered[key[1], row, position] for row, position in pairs]
@@ -86,8 +86,8 @@ class Loader:
             ]
         )
 
-    def _forget(self, before: int) -> None:
-        for name in [name for name in self._ordered if name[0] < before]:
+    def _forget(self, all_but: tuple[int, int]) -> None:
+        for name in [name for name in self._ordered if name[0] not in all_but]:
             self._ordered.pop(name)[0].cancel()
 
     def close(self) -> None:

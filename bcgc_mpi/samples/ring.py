@@ -11,7 +11,17 @@ import torch
 
 from bcgc_mpi.errors import InputError
 
-MOST_SAMPLES = 2**31
+#: Shares of the ring are floats, which hold no larger whole number.
+MOST_SAMPLES = 2**53
+# Up to this size an epoch is shuffled as a whole. Beyond it, each batch is computed when it is due.
+_MOST_SHUFFLED = 2**22
+
+
+def _times(values: np.ndarray, factor: Any, modulus: Any) -> np.ndarray:
+    """values × factor mod modulus, also where the product is beyond 64 bits."""
+    if np.max(modulus) <= 2**31:
+        return values * factor % modulus
+    return (values.astype(object) * factor % modulus).astype(np.int64)
 
 
 class Ring:
@@ -25,7 +35,7 @@ class Ring:
         self._inverse = pow(self._stride, -1, size)
 
     def positions(self, indices: Any) -> np.ndarray:
-        """The positions of a user's batch, rising."""
+        """The positions of a user's batch, in its order."""
         if isinstance(indices, torch.Tensor):
             indices = indices.cpu()
         elif isinstance(indices, slice):
@@ -43,10 +53,10 @@ class Ring:
         for index in (int(given.min()), int(given.max())):
             if not -self.size <= index < self.size:
                 raise InputError(f"Index {index} is outside the data set of {self.size} samples.")
-        return np.sort(given.astype(np.int64) * self._stride % self.size)
+        return _times(given.astype(np.int64), self._stride, self.size)
 
     def indices(self, positions: np.ndarray) -> np.ndarray:
-        return positions * self._inverse % self.size
+        return _times(positions, self._inverse, self.size)
 
 
 def marks(fractions: Any, size: int) -> np.ndarray:
@@ -62,12 +72,19 @@ class Epochs:
         #: The epoch that the next batch belongs to, and how many of its samples are used up.
         self.epoch, self.used = 0, 0
         self._restored = False
+        #: An epoch that an earlier release began, which shuffled every data set as a whole.
+        self._shuffled_whole: int | None = None
         #: The batch that was handed out last, and the one that will follow it in this epoch.
         self.latest: list[int] = []
         self.upcoming: np.ndarray | None = None
 
-    def restore(self, epoch: int, used: int) -> None:
+    def state(self) -> dict[str, int]:
+        strided = self._ring.size > _MOST_SHUFFLED and self.epoch != self._shuffled_whole
+        return {"epoch": self.epoch, "used": self.used} | ({"strided": 1} if strided else {})
+
+    def restore(self, epoch: int, used: int, strided: bool = True) -> None:
         self.epoch, self.used, self._restored = epoch, used, True
+        self._shuffled_whole = epoch if used and not strided else None
 
     def next_epoch(self, size: int, drop_last: bool) -> Iterator[list[int]]:
         """Cut the ring into `size` strata. Each batch takes one sample from each."""
@@ -78,13 +95,25 @@ class Epochs:
         count = total // size if drop_last else -(-total // size)
         size = min(size, total)
         rng = np.random.default_rng([self._seed, epoch, 5])
-        bounds = np.arange(size + 1) * total // size
+        steps = np.arange(size + 1)
+        bounds = steps * (total // size) + steps * (total % size) // size
         lengths = np.diff(bounds)
-        shuffled = np.argsort(np.repeat(np.arange(size), lengths) + rng.random(total) / 2)
-        order = self._ring.indices((shuffled + rng.integers(total)) % total)
+        if total <= _MOST_SHUFFLED or epoch == self._shuffled_whole:
+            shuffled = np.argsort(np.repeat(np.arange(size), lengths) + rng.random(total) / 2)
+        else:  # Each stratum is walked from a random start, by a random stride that misses nothing.
+            shuffled, starts, strides = None, rng.integers(lengths), rng.integers(lengths)
+            while (common := np.gcd(strides, lengths) > 1).any():
+                strides += common
+        turn = rng.integers(total)
 
         def batch(number: int) -> np.ndarray:
-            return order[bounds[:-1][lengths > number] + number]
+            left = lengths > number
+            if shuffled is not None:
+                places = shuffled[bounds[:-1][left] + number]
+            else:
+                inner = (_times(strides, number, lengths) + starts) % lengths
+                places = (bounds[:-1] + inner)[left]
+            return self._ring.indices((places + turn) % total)
 
         for number in range(min(self.used // size, count), count):
             last = number + 1 == count

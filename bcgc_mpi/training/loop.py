@@ -15,7 +15,7 @@ from torch.utils.data import default_collate
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_json
 from bcgc_mpi.gradients.layout import Layout
-from bcgc_mpi.library.master import Master, parts_of
+from bcgc_mpi.library.master import Master, engine_of
 from bcgc_mpi.library.session import connect
 from bcgc_mpi.runs.folder import FORMAT_VERSION
 from bcgc_mpi.runs.recorder import Recorder
@@ -71,7 +71,7 @@ def train(job: Job, settings: Settings, requests: Requests) -> None:
             schedule.step()
             progress.step(master, loss)
             saver.after_step(master.state_dict())
-    progress.end(parts_of(master)[0], recorder.summary)
+    progress.end(engine_of(master).coordinator, recorder.summary)
 
 
 def _recipe(settings: Settings, data: Data) -> Recipe:
@@ -101,7 +101,7 @@ def _optimizer(settings: Settings, model: nn.Module, data: Data) -> tuple[Any, A
 
 
 def _open_folder(master: Master, settings: Settings, data: Data) -> Recorder:
-    recorder = parts_of(master)[1]
+    recorder = engine_of(master).recorder
     assert recorder is not None
     recorder.facts |= {"options": dataclasses.asdict(settings), "data_sha256": data.digest}
     settings.save()

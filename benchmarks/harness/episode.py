@@ -24,6 +24,7 @@ FAST, SLOW = 2000, 4
 #: Each way to train: the model's hidden width, whether workers have the data, and the options.
 WAYS: dict[str, tuple[int, bool, dict[str, Any]]] = {
     "balanced": (16, True, {}),
+    "balanced, in memory": (2500, True, {}),
     "balanced, streamed": (2500, True, {"route": "direct"}),
     "balanced, relayed": (2500, True, {"route": "relay"}),
     "balanced, dataset=None": (2500, False, {"route": "relay", "max_redundancy": 1}),
@@ -62,7 +63,8 @@ def draw(seed: int) -> Episode:
     alive, sessions = list(range(1, WORKERS + 1)), []
 
     def fault(way: str, moments: list[str], rank: int, kind: str = "") -> Fault:
-        moment = rng.choice(moments + ["relay"] * ("pass" in moments and "relay" in str(WAYS[way])))
+        own = ["relay"] * ("relay" in str(WAYS[way])) + ["mid-write"] * 2 * ("memory" in way)
+        moment = rng.choice(moments + own * ("pass" in moments))
         kinds = ["freeze"] * 3 + ["slow link", "cut link"] * 3 * networked
         kinds += ["out of memory"] * 4 * (moment == "pass") + ["kill"] * (ulfm and len(alive) > 2)
         kind = kind or rng.choice(kinds)
@@ -70,7 +72,10 @@ def draw(seed: int) -> Episode:
             alive.remove(rank)
         return Fault(kind, moment, rank, rng.randrange(4), rng.uniform(0.05, LONGEST))
 
-    for way in rng.sample(list(WAYS), 4):
+    ways = rng.sample(list(WAYS), 4)
+    if not networked and (shared := "balanced, in memory") not in ways:
+        ways[rng.randrange(4)] = shared
+    for way in ways:
         turns = [[fault(way, ["start"], rng.choice(alive))]] if rng.random() < 0.4 else []
         while sum(map(len, turns)) < FAULTS_PER_SESSION:
             ranks = rng.sample(alive, rng.choice([1, 1, 2]))
@@ -210,6 +215,7 @@ def main(seed: int) -> None:
 
     import bcgc_mpi
     from bcgc_mpi import files
+    from bcgc_mpi.gradients import sums
     from bcgc_mpi.runtime.mailbox import Mailbox
     from bcgc_mpi.runtime.protocol import PartialSum, Weights
     from bcgc_mpi.runtime.transport.channel import Channel
@@ -219,6 +225,7 @@ def main(seed: int) -> None:
     Path(f"pid-{rank}").write_text(str(os.getpid()))
     victim, chunks = Victim(rank), (Weights, PartialSum)
     if rank:
+        victim.follow(sums, "_flat", lambda *_: "mid-write")  # Between two tensors of a sum.
         victim.follow(Channel, "_start", lambda *_: "message")
         victim.follow(
             Mailbox, "send", lambda _, __, sent: "relay" if isinstance(sent, chunks) else None

@@ -44,12 +44,15 @@ def hosts(megabits: list[float]) -> Iterator[str]:
         yield prefix
 
 
-def launcher(prefix: str, ranks: int, folder: Path, python: str, open_mpi: bool) -> list[str]:
-    """`bcgc run` on the first host, with a rank on each. The script's name is to follow."""
+def launcher(
+    prefix: str, ranks: int, folder: Path, python: str, open_mpi: bool, per_host: int = 1
+) -> list[str]:
+    """`bcgc run` on the first host, which rank 0 has alone. The script's name is to follow."""
     agent, listed = folder / "agent", folder / "hosts"
     agent.write_text(AGENT.format(prefix=prefix))
     agent.chmod(0o755)
-    listed.write_text("".join(f"10.77.0.{rank + 1}\n" for rank in range(ranks)))
+    others = (f"10.77.0.{2 + worker // per_host}\n" for worker in range(ranks - 1))
+    listed.write_text("".join(["10.77.0.1\n", *others]))
     more = f"--prtemca plm_ssh_agent {agent}"
     if not open_mpi:  # UCX would find that the hosts can share memory.
         more = f"-launcher ssh -launcher-exec {agent} -genv UCX_TLS tcp,self"

@@ -40,7 +40,10 @@ from .turns import Spread, ratio
 _PATIENCE = datetime.timedelta(minutes=30)
 # No collective for the buffers in each forward pass. Newer releases have another name for this.
 _NEW_NAME = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
-_OWN_BUFFERS = {"forward_sync_buffers" if _NEW_NAME else "broadcast_buffers": False}
+BEST_DDP = {
+    "forward_sync_buffers" if _NEW_NAME else "broadcast_buffers": False,
+    "gradient_as_bucket_view": True,
+}
 
 
 @dataclass(frozen=True)
@@ -55,10 +58,13 @@ class Workload:
     before: Callable[[nn.Module, int], None] = lambda model, step: None
     #: Processes that load each worker's samples.
     loaders: int = 0
+    adam: bool = False
 
     def start(self) -> tuple[nn.Module, torch.optim.Optimizer]:
         torch.manual_seed(self.seed)
         model = self.build()
+        if self.adam:
+            return model, torch.optim.AdamW(model.parameters(), self.lr)
         return model, torch.optim.SGD(model.parameters(), self.lr, momentum=0.9)
 
     def batches(self, steps: int) -> list[list[int]]:
@@ -202,7 +208,7 @@ def train_ddp(
     if comm.rank:
         keep_heap()  # As our workers do, or page faults would be charged to DDP alone.
         model, optimizer = work.start()
-        ddp = DistributedDataParallel(model, gradient_as_bucket_view=True, **_OWN_BUFFERS)
+        ddp = DistributedDataParallel(model, **BEST_DDP)
         step = started = cpu = 0
 
         def slowed(
@@ -226,8 +232,8 @@ def train_ddp(
         distributed.barrier()
         for step in range(steps):
             work.before(model, step)
-            optimizer.zero_grad()
             started, cpu = time.perf_counter(), time.thread_time()
+            optimizer.zero_grad()
             loss = work.loss_fn(ddp, next(loaded))
             loss.backward()
             optimizer.step()

@@ -12,8 +12,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from bcgc_mpi.mirroring.watching import UNWATCHED
+
 NAMES = ("paper", "changing", "mixed", "stalls", "even")
 _PERIOD, _STALL_CHANCE, _STALL = 0.7, 0.04, 1.5
+# This process's seconds in each step so far. That is the machine's state and not the loss's, so the
+# self-check is not to look at it.
+_WORKED: collections.Counter[tuple[int, float]] = collections.Counter()
+UNWATCHED[id(_WORKED)] = _WORKED
 
 
 @dataclass
@@ -79,15 +85,14 @@ class SleepingLoss:
 
     def __init__(self, weather: Weather, worker: int, share: int, overhead: int) -> None:
         self._weather, self._worker, self._share, self._overhead = weather, worker, share, overhead
-        self._worked: collections.Counter[tuple[int, float]] = collections.Counter()
 
     def __call__(self, model: nn.Module, batch: Any) -> torch.Tensor:
         started, weather, worker = time.time(), self._weather, self._worker
         step, began = getattr(model, "module", model).clock.tolist()
         shares = (len(batch[0]) + self._overhead) / (self._share + self._overhead)
         seconds = weather.seconds(int(step), worker, shares, started - began)
-        before = self._worked[step, began]
-        self._worked[step, began] += seconds
+        before = _WORKED[step, began]
+        _WORKED[step, began] += seconds
         if weather.stalls is not None and 0 <= weather.stalls[int(step), worker] - before < seconds:
             seconds += _STALL
         # Between the forward and the backward pass, so that neither side can hide messages in it.

@@ -6,12 +6,17 @@ import pytest
 import torch
 
 from bcgc_mpi import InputError
-from bcgc_mpi.backend.devices import device_for
+from bcgc_mpi.backend.devices import device_for, hardware
 from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.placement import Placement
 from tests.launch import scenarios
 
-ANYWHERE = ["every_path", "workers_that_differ", "nested_batches_and_changes"]
+ANYWHERE = [
+    "every_path",
+    "workers_that_differ",
+    "nested_batches_and_changes",
+    "another_default_device",
+]
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
 
@@ -22,7 +27,11 @@ def found(request, tmp_path_factory):
     if request.param == "toy" and not hasattr(torch._C, "_acc"):
         pytest.skip("this torch has no back ends in Python")
     folder = tmp_path_factory.mktemp("job")
-    names = [] if request.param == "toy" else [*ANYWHERE, "dropout", "random_state_is_kept"]
+    names = (
+        []
+        if request.param == "toy"
+        else [*ANYWHERE, "dropout", "random_state_is_kept", "autocast_of_rank_0"]
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DEVICE", request.param)
         return scenarios("mpich", 4, "devices", folder, *names) | {"folder": folder}
@@ -37,6 +46,16 @@ def test_the_devices_own_generator_is_seeded_and_given_back(found):
     uncoded, cyclic = found["dropout"]
     assert cyclic == pytest.approx(uncoded, rel=1e-5)
     assert found["random_state_is_kept"]
+
+
+def test_rank_0s_autocast_holds_for_the_workers_devices(found):
+    assert found["autocast_of_rank_0"] == [0, 1]
+
+
+def test_tf32_counts_as_other_hardware(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "a GPU")
+    assert hardware(torch.device("cuda")).endswith("a GPU, TF32")
+    assert "TF32" not in hardware(torch.device("cpu"))
 
 
 def test_verify_and_the_self_check_raise_no_false_alarm(found):

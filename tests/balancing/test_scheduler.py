@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from bcgc_mpi.balancing.outlook import Outlook
 from bcgc_mpi.balancing.scheduler import Scheduler
 from bcgc_mpi.balancing.simulator import simulate_steps
+from bcgc_mpi.balancing.sizes import Sizes
 
 FATES = ["fine"] * 6 + ["stall", "die", "skip", "vanish", "no memory"]
 
@@ -20,14 +21,15 @@ class Cluster:
     """Keeps its own books: the rows in each worker's sum. Worker 0 always lives."""
 
     def __init__(self, workers, least, seed):
-        self.scheduler, self.rng, self.now = Scheduler(workers, least), random.Random(seed), 0.0
+        self.scheduler, self.rng, self.now = Scheduler(workers), random.Random(seed), 0.0
+        self.least = least
         self.queues = [collections.deque() for _ in range(workers)]
         self.dead, self.fits = set(), [math.inf] * workers
 
     def step(self, rows, held, largest):
         scheduler, self.sums = self.scheduler, collections.defaultdict(list)
         paces = [10 ** self.rng.uniform(-4, -1) for _ in held]
-        scheduler.begin(self.now, rows, held, largest)
+        scheduler.begin(self.now, rows, held, Sizes(largest, self.least))
         for _ in range(5000):
             for worker, queue in enumerate(self.queues):
                 if not queue and worker not in self.dead:

@@ -74,9 +74,15 @@ def test_a_queue_and_its_pointer_are_named(found):
         ]
 
 
-@pytest.mark.parametrize("name", ["randomness", "sixteen_bits", "buffer_made_by_a_pass"])
+@pytest.mark.parametrize("name", ["randomness", "sixteen_bits"])
 def test_there_is_no_false_alarm(found, name):
-    assert all(outcome.get("said") == [] for outcome in found[name]), found[name]
+    for outcome in found[name]:  # That some passes are small for BatchNorm is true.
+        assert [one for one in outcome["said"] if not one.startswith("BatchNorm")] == []
+
+
+def test_a_buffer_that_a_pass_makes_is_named(found):
+    (warning,) = found["buffer_made_by_a_pass"][0]["said"]
+    assert warning.startswith("A pass writes model.1.last.")
 
 
 def test_the_self_check_leaves_rank_0_as_it_was(found):
@@ -86,8 +92,10 @@ def test_the_self_check_leaves_rank_0_as_it_was(found):
 
 
 def test_only_what_has_changed_is_sent(found):
-    """Three workers, a mask of 1 MB that changes in step 4, and a frozen layer of 1 MB."""
-    assert [round(sent / 1e6, 1) for sent in found["only_changes_travel"]] == [6, 0, 0, 3, 0]
+    """Three workers, a mask of 1 MB that changes in step 4, and a frozen layer of 1 MB that
+    only one of them lacks.
+    """
+    assert [round(sent / 1e6, 1) for sent in found["only_changes_travel"]] == [4, 0, 0, 3, 0]
 
 
 def test_metrics_reach_the_run_folder_and_the_report(found):

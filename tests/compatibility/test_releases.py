@@ -42,6 +42,8 @@ def test_every_released_call_still_fits(released):
     for name, before in released["callables"].items():
         now = today[name]
         if before is not None:
+            required = {one[0] for one in before if one[2] is None}  # These may have got a default.
+            now = [[*one[:2], None] if one[0] in required else one for one in now]
             assert [one for one in now if one in before] == before, name
             positional = [one for one in before if one[1].startswith("POSITIONAL")]
             assert now[: len(positional)] == positional, name

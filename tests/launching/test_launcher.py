@@ -1,3 +1,4 @@
+import argparse
 import os
 import pty
 import shlex
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from bcgc_mpi import InputError, TrainingError
-from bcgc_mpi.launching.command import Placement
+from bcgc_mpi.launching.command import Placement, add_launch_flags, placement_of
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.survivors import without
 from tests.launch import ROOT, run, tool
@@ -139,3 +140,14 @@ def test_what_is_no_host_is_refused(line):
 
 def test_the_example_hostfile_has_21_slots():
     assert sum(read_hosts(ROOT / "launch/hosts.txt").values()) == 21
+
+
+@pytest.mark.parametrize(
+    ("workers", "hosts"),
+    [(16, {"a": 9, "b": 8}), (3, {"a": 4}), (11, {"a": 9, "b": 3}), (34, {"a": 19, "b": 16})],
+)
+def test_rank_0_shares_the_first_host_and_takes_no_workers_slot(workers, hosts):
+    Path("hosts").write_text("a slots=8\nb slots=8\n")
+    add_launch_flags(parser := argparse.ArgumentParser())
+    args = parser.parse_args(["--hostfile", "hosts", "--workers", str(workers)])
+    assert placement_of(args) == (hosts, workers + 1)

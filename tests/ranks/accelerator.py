@@ -34,6 +34,9 @@ class Backend:
     def set_rng_state(self, state, device):
         self.generator.set_state(state)
 
+    def get_amp_supported_dtype(self):
+        return [torch.bfloat16]
+
     def synchronize(self, device):
         time.sleep(self.queued)
         self.queued = 0.0

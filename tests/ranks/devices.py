@@ -69,6 +69,33 @@ def nested_batches_and_changes():
     return errors
 
 
+def autocast_of_rank_0():
+    """The types that the workers' passes see, with no autocast and under the CPU's."""
+
+    def loss_fn(model, batch):
+        kind = batch[0].device.type
+        on = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.bfloat16
+        with torch.autocast(kind, enabled=False):
+            return {"loss": cross_entropy(model, batch), "on": float(on)}
+
+    found = []
+    with connect(mlp(), loss_fn, table(), device=DEVICE) as master:
+        for enabled in (False, True) if master else ():
+            with torch.autocast("cpu", torch.bfloat16, enabled):
+                master.backward()
+            found.append(master.metrics["on"])
+    return found
+
+
+def another_default_device():
+    model, data = mlp(), table()
+    with (
+        torch.device(DEVICE if RANK else "cpu"),
+        connect(model, cross_entropy, data, device=DEVICE) as master,
+    ):
+        return master and [error(master, model, data)]
+
+
 def dropout():
     """If copies of a pass drew different masks, the cyclic code would decode rubbish."""
     losses = []
@@ -115,6 +142,8 @@ if __name__ == "__main__":
         every_path,
         workers_that_differ,
         nested_batches_and_changes,
+        autocast_of_rank_0,
+        another_default_device,
         dropout,
         random_state_is_kept,
         copies_and_timing,

@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils.data import Dataset, default_collate
 
 import bcgc_mpi
+from bcgc_mpi.gradients.objective import PerSample
 from tests.ranks.common import (
     RANK,
     coded,
@@ -33,6 +34,9 @@ class Loop:
     trained: tuple = ()
     options: dict = field(default_factory=dict)
     steps: int = STEPS
+    #: Gets each step's indices and `per_sample` entries, and may choose the next indices.
+    after: object = lambda indices, outputs: None
+    pick: object = lambda step, order: None
 
 
 def net(*middle):
@@ -46,8 +50,11 @@ def _train(loop, backward):
     for step in range(loop.steps):
         values = loop.before(step)
         optimizer.zero_grad()
-        indices = torch.randperm(len(loop.data), generator=order)[:40].tolist()
-        metrics = backward(indices, **(values if isinstance(values, dict) else {}))
+        indices = (
+            loop.pick(step, order) or torch.randperm(len(loop.data), generator=order)[:40].tolist()
+        )
+        metrics, outputs = backward(indices, **(values if isinstance(values, dict) else {}))
+        loop.after(indices, outputs)
         loop.update(optimizer)
     state = [*tensors, *loop.model.buffers(), torch.tensor(list(metrics.values()))]
     return flat(tensor.detach() for tensor in state)
@@ -55,33 +62,37 @@ def _train(loop, backward):
 
 def _alone(loop):
     def mean(entry):
-        return entry[0] / entry[1] if isinstance(entry, tuple) else entry
+        return entry[0] / (entry[1] or 1) if isinstance(entry, tuple) else entry
 
     def backward(indices, **values):
-        batch = default_collate([loop.data[index] for index in indices])
+        batch = loop.options.get("collate_fn", default_collate)(
+            [loop.data[index] for index in indices]
+        )
         returned = loop.loss_fn(loop.model, batch, **values)
         entries = returned if isinstance(returned, dict) else {"loss": returned}
-        mean(entries["loss"]).backward()
-        return {name: torch.as_tensor(mean(entry)).item() for name, entry in entries.items()}
+        if torch.is_tensor(loss := mean(entries["loss"])):
+            loss.backward()
+        outputs = {n: entries.pop(n) for n in list(entries) if isinstance(entries[n], PerSample)}
+        return {n: torch.as_tensor(mean(one)).item() for n, one in entries.items()}, outputs
 
     return _train(loop, backward)
 
 
-def _outcome(build, **options):
+def outcome(build, **options):
     def fresh():
         torch.manual_seed(0)
         return build()
 
     def backward(indices, **values):
         master.backward(indices, **values)
-        return master.metrics
+        return master.metrics, master.outputs
 
     loop, said, handler = fresh(), [], logging.Handler(logging.WARNING)
     handler.emit = lambda record: said.append(record.getMessage())
     logging.getLogger("bcgc_mpi").addHandler(handler)
     data = None if options.pop("shipped", False) and RANK else loop.data
     try:
-        with bcgc_mpi.connect(loop.model, loop.loss_fn, data, **loop.options, **options) as master:
+        with bcgc_mpi.connect(loop.model, loop.loss_fn, data, **loop.options | options) as master:
             ours = master and _train(loop, backward)
     except (bcgc_mpi.InputError, bcgc_mpi.TrainingError) as error:
         return {"error": str(error)}
@@ -97,7 +108,7 @@ def case(*variants):
 
     def register(build):
         def run():
-            return [_outcome(build, **options) for options in ({}, *variants)]
+            return [outcome(build, **options) for options in ({}, *variants)]
 
         run.__name__ = build.__name__
         CASES.append(run)

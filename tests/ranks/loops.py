@@ -232,6 +232,7 @@ def rank_0_is_left_alone():
 def only_changes_travel():
     model, sizes, send = net(), [], Channel.send
     model.register_buffer("mask", torch.rand(1_000_000) < 0.5)
+    torch.manual_seed(RANK == 2)
     model[1].frozen = nn.Linear(500, 500).requires_grad_(False)
 
     def counting(self, buffer, *rest):

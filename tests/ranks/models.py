@@ -144,7 +144,7 @@ def dropout_and_augmentation(session):
     model, errors = nn.Sequential(nn.Dropout(0.3), mlp()), []
     with session(model, cross_entropy, Noisy(), verify=True) as master:
         if master:
-            with mock.patch.object(master, "_recorder") as recorder:
+            with mock.patch.object(master._engine, "recorder") as recorder:
                 losses = [master.backward(BATCH) for _ in range(3)]
             errors = [call.args[0]["gradient_error"] for call in recorder.step.call_args_list]
             return max(errors) if len(set(losses)) == 3 else torch.inf

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from bcgc_mpi import InputError
 from bcgc_mpi.gradients.task import BlockTask, Task, schedule
+from bcgc_mpi.samples.cuts import Cuts
 from bcgc_mpi.samples.ring import Epochs, Ring
 
 
@@ -38,6 +39,8 @@ def test_by_coordinates_each_subset_is_computed_once_and_only_when_due():
     blocks = [
         BlockTask(1, edges, dict.fromkeys([3, 0, 1][: s + 1], 1.0), True, 0) for s in range(3)
     ]
-    passes = schedule(Task("coordinates", tuple(blocks), 99, 8, False), np.arange(8))
+    passes = schedule(
+        Task("coordinates", tuple(blocks), 99, 8, False), Cuts.by_position(np.arange(8))
+    )
     found = [[(one.rows.tolist(), list(one.weights)) for one in own] for own in passes]
     assert found == [[([6, 7], [0, 1, 2])], [([0, 1], [1, 2])], [([2, 3], [2])]]

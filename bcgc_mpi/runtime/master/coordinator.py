@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.backend.threads import chosen_threads, threads_restored
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import log
-from bcgc_mpi.options import Options
+from bcgc_mpi.gradients.batch import Batch, Piece
+from bcgc_mpi.gradients.total import means
+from bcgc_mpi.mirroring.mirror import frozen_mark
+from bcgc_mpi.options import LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan, codes_of
 from bcgc_mpi.planning.planner import check_route
 from bcgc_mpi.runtime.job import Job
@@ -30,9 +34,9 @@ from bcgc_mpi.runtime.master.placement import Placement
 from bcgc_mpi.runtime.master.plans import Plans, given_stragglers
 from bcgc_mpi.runtime.master.saturation import Saturation
 from bcgc_mpi.runtime.master.setups import Setups
-from bcgc_mpi.runtime.master.steps import Batch, Round, Steps
+from bcgc_mpi.runtime.master.steps import Round, Steps
 from bcgc_mpi.runtime.master.workloads import Workloads
-from bcgc_mpi.runtime.protocol import DryRun
+from bcgc_mpi.runtime.protocol import DryRun, DryRunResult
 from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.pacing import LONGEST_NAP, Pacing
 from bcgc_mpi.samples.contents import Contents
@@ -41,6 +45,9 @@ from bcgc_mpi.samples.contents import Contents
 class Coordinator:
     #: Chosen once the workers have greeted.
     steps: Steps
+    _evaluation: Steps
+    #: The one of those two that has run last.
+    latest: Steps
     _saturation: Saturation
 
     def __init__(
@@ -48,10 +55,10 @@ class Coordinator:
         job: Job,
         model: SharedModel,
         options: Options,
-        contents: Callable[[], Contents],
-        loaders: int,
+        loop: LoopOptions,
+        contents: Callable[[str], Contents],
     ) -> None:
-        """`contents` describe the data set, if the workers' copies are to be compared with it."""
+        """`contents` describe a data set, if the workers' copies are to be compared with it."""
         self._job, self.model, self.options = job, model, options
         #: The number of the latest step.
         self.step = 0
@@ -59,11 +66,13 @@ class Coordinator:
         self.injection = Injection(options, stragglers, workers)
         self.plans = Plans(options, stragglers, workers, model.layout.size)
         check_route(options.route, self.plans.current)
-        expected = {"model": model.signature, "samples": model.data.ring.size, "contents": contents}
+        samples = {name: data.ring.size for name, data in model.data.items()}
+        expected = {"model": model.signature, "samples": samples, "contents": contents}
+        expected["frozen"] = {frozen_mark(model.objective.whole): model.mirror.with_frozen}
         self.inbox = Inbox(job, options.worker_timeout, expected)
         self.placement = Placement(self.inbox.peers, environment.machine(), options.device)
-        self.holdings = Holdings(model.data, options.seed, loaders)
-        self.setups = Setups(job.mailbox, model, self.holdings, self.placement, options)
+        self.holdings = Holdings(model.data, options.seed, loop.num_workers, loop.placed)
+        self.setups = Setups(job.mailbox, model, self.holdings, self.placement, options, loop)
         self.sizes = PassSizes(options.micro_batch, workers)
         self.work, self._pacing = Workloads(workers), Pacing()
         self._planned: tuple[Plan, tuple[int, ...]] | None = None
@@ -102,54 +111,63 @@ class Coordinator:
             self.steps = BalancedSteps(*parts, links, options.inject == "paper")
         else:
             self.steps = CodedSteps(*parts)
+        self._evaluation = BalancedSteps(*parts[:5], Pacing(), self.work, links, False)
+        self._evaluation.pacing.crowding = self._pacing.crowding
         with threads_restored(), contextlib.closing(self.plans):
             share = placement.share_of_cores(None)
             torch.set_num_threads(min(chosen_threads() or share, share))
             yield
 
-    def next_step(self) -> None:
-        self.step += 1
+    def accept(self, batch: Batch) -> Batch:
+        """Begin on a batch. It comes back with its samples, if they must travel."""
         self._excluded.clear()
+        self.latest = self.steps if batch.call.gradient else self._evaluation
+        return self.holdings.carrying(batch)
 
-    def run(self, batch: Batch) -> Iterator[None]:
+    def run(self, batch: Batch, watched: bool) -> Iterator[None]:
         """Try until the model's `total` has the gradient, or a worker reports something unforeseen.
 
         It yields before each nap, so that the caller can attend to other things.
         """
-        steps, done = self.steps, False
+        steps, done = self.latest, False
         while not (done or self.inbox.unforeseen):
             while not (ranks := self._answering()):
                 yield
                 self._job.channel.nap(LONGEST_NAP)
-            steps.begin(round := self._new_round(batch, ranks))
+            round = self._new_round(batch, ranks, watched)
+            steps.begin(round)
             try:
+                self.inbox.running = True
                 while not (done := self._advance()) and not self._hopeless(round):
                     yield
                     steps.nap()
             finally:
-                round.weights.held = False
+                round.weights.held = self.inbox.running = False
                 steps.end()
         self.complete = done
 
     def _advance(self) -> bool:
         self.inbox.listen()
-        if done := self.steps.advance():
+        if done := self.latest.advance():
             self.inbox.liveness.suspect_the_busy()
         return done
 
     def finish(self) -> dict[str, Any]:
         """Add the gradient to the model. Returns what `steps.jsonl` keeps of the step."""
-        total, round = self.model.total, self.steps.round
-        if total.samples != (size := len(round.batch.positions)):
+        total, round = self.model.total, self.latest.round
+        if total.samples != (size := round.batch.cuts.size):
             raise TrainingError(
                 f"Step {self.step} summed {total.samples} samples of {size}, so its gradient is "
                 "not used. Report this as a fault of bcgc-mpi."
             )
-        record: dict[str, Any] = {"step": self.step, "loss": total.loss}
-        record |= {"metrics": metrics} if (metrics := total.metrics) else {}
+        metrics = means(total.sums)
+        record: dict[str, Any] = {"step": self.step, "loss": metrics.pop("loss")}
+        record |= {"metrics": metrics} if metrics else {}
         total.apply()
+        self.latest.pacing.step_took(round.decoded_at)
+        if not round.batch.call.gradient:
+            return record
         self.work.warming_up = False
-        self._pacing.step_took(round.decoded_at)
         self.plans.step_ended(self.work.paces, size)
         share, delays = size / len(round.ranks), np.array(list(round.delays.values()))
         record["worker_seconds"] = self.work.take_times(share)
@@ -161,7 +179,7 @@ class Coordinator:
             self.inbox.events.append({"event": "saturated", "text": notice})
         return record | ({} if predicted is None else {"predicted_seconds": predicted})
 
-    def _new_round(self, batch: Batch, ranks: tuple[int, ...]) -> Round:
+    def _new_round(self, batch: Batch, ranks: tuple[int, ...], watched: bool) -> Round:
         plan = self.plans.plan(len(ranks), self.model.layout.size)
         if (plan, ranks) != self._planned:
             self._planned, peers = (plan, ranks), [self.inbox.peers[rank] for rank in ranks]
@@ -171,11 +189,13 @@ class Coordinator:
             log.info("Step %d: the plan is %s.", self.step, plan)
             self.inbox.events.append({"event": "plan", "plan": plan.to_dict(), "ranks": ranks})
         self.steps.prepare(plan, ranks)
+        batch = self.holdings.carrying(batch)  # A worker that has just joined may lack the data.
         self.model.total.clear()
         self._job.rounds += 1
         delays = dict(zip(ranks, self.injection.delays(self.step, ranks).tolist(), strict=True))
+        delays = delays if batch.call.gradient else dict.fromkeys(ranks, 0.0)
         weights = self.model.pack_weights()[0]
-        return Round(self._job.rounds, self.step, plan, ranks, batch, weights, delays)
+        return Round(self._job.rounds, self.step, plan, ranks, batch, weights, delays, watched)
 
     def _answering(self) -> tuple[int, ...]:
         """The workers to plan for."""
@@ -191,9 +211,9 @@ class Coordinator:
             return True
         if round.someone_finished:
             liveness.suspect_the_busy()
-        if self.inbox.lose_silent(self.steps.sending()):
+        if self.inbox.lose_silent(self.latest.sending()):
             self._excluded |= (lost := {r for r in round.ranks if self.inbox.peers[r].lost})
-            round.abandoned |= not self.steps.survives(lost)
+            round.abandoned |= not self.latest.survives(lost)
         if round.abandoned or round.someone_finished or round.elapsed < liveness.timeout:
             return round.abandoned
         heard = max(peer.heard for peer in self.inbox.peers.values())
@@ -206,18 +226,18 @@ class Coordinator:
 
     def contributors(self) -> list[Peer]:
         """Workers that have the latest step's weights: the idle ones, if there are any."""
-        peers = [self.inbox.peers[rank] for rank in self.steps.contributors()]
+        peers = [self.inbox.peers[rank] for rank in self.latest.contributors()]
         return [peer for peer in peers if not peer.owed] or [p for p in peers if not p.lost]
 
-    def ask_for_dry_run(self, peer: Peer, positions: np.ndarray, seed: int) -> int:
+    def ask_for_dry_run(self, peer: Peer, piece: Piece, seed: int) -> int:
         """Have one of those run a pass that changes nothing. Returns its number."""
         self._dry_runs += 1
-        request = DryRun(self._job.rounds, self._dry_runs, seed, positions.tobytes())
+        request = DryRun(self._job.rounds, self._dry_runs, seed, packed(piece))
         self._job.mailbox.send(peer.rank, request)
         peer.owed += 1
         return self._dry_runs
 
-    def await_dry_run(self, number: int, patience: float) -> np.ndarray | None:
+    def await_dry_run(self, number: int, patience: float) -> DryRunResult | None:
         deadline = time.monotonic() + patience
         self.inbox.listen()
         while number not in self.inbox.dry_runs and time.monotonic() < deadline:

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.backend.randomness import borrowed
 from bcgc_mpi.files import Notices
+from bcgc_mpi.gradients.batch import Batch
+from bcgc_mpi.gradients.objective import Call
+from bcgc_mpi.mirroring.mirror import DATA
 from bcgc_mpi.planning.plan import Plan, spans_held
 from bcgc_mpi.runtime.master.peers import Peer
-from bcgc_mpi.samples.datasets import Samples, Shipment, Span, WholeData, covered
+from bcgc_mpi.samples.cuts import Cuts
+from bcgc_mpi.samples.datasets import Part, Samples, Shipment, Span, WholeData, covered
 from bcgc_mpi.samples.ring import marks
 
 # A worker with no data set of its own is sent all the data if that is no larger than this.
 _MOST_HELD = 256 << 20
+# If even a small share of it is larger than this, the samples travel with the passes.
+_MOST_SHIPPED = 4 << 30
 UNSENDABLE = (
     "The samples cannot be sent to the workers ({}). Make them of tensors, arrays, numbers and "
     "text, or give every rank the data set."
@@ -21,71 +29,96 @@ UNSENDABLE = (
 
 
 class Holdings:
-    def __init__(self, data: WholeData, seed: int, loaders: int) -> None:
-        self._data, self._seed, self.loaders = data, seed, loaders
-        #: The workers get their samples from rank 0. If one does, all do, or a random transform
-        #: would differ between two workers.
+    def __init__(self, data: dict[str, WholeData], seed: int, loaders: int, placed: bool) -> None:
+        """`placed`: batches are cut by their samples' positions, as shipping needs."""
+        self._data, self._seed, self.loaders, self._placed = data, seed, loaders, placed
+        #: The workers get stretches of the training set from rank 0. If one does, all do, or a
+        #: random transform would differ between two workers.
         self.shipped = self._on_demand = False
+        #: The data sets that some worker lacks.
+        self._lacking: set[str] = set()
         self._spans: dict[int, list[tuple[float, float]]] = {}
         self._fresh: tuple[object, Samples | None] = (None, None)
         self._notices = Notices()
 
     def serve(self, peers: list[Peer]) -> None:
-        if not self.shipped and any(peer.hello["samples"] is None for peer in peers):
-            self.shipped = True
-            if self._data.is_random():
+        lacking = {name for name in self._data for p in peers if name not in p.hello["samples"]}
+        if DATA in lacking - self._lacking and self._placed:
+            self.shipped = self._bytes() / len(peers) <= _MOST_SHIPPED
+            if self.shipped and self._data[DATA].is_random():
                 self._notices.warn(
                     "The data set draws random numbers, but workers with dataset=None get each "
                     "sample once. Augment in collate_fn or loss_fn, or give every rank the data "
                     "set."
                 )
+        self._lacking |= lacking
+
+    def _bytes(self) -> float:
+        size = self._data[DATA].ring.size
+        some = self._data[DATA].fixed(np.arange(min(size, 16)), self._seed)
+        return size * len(packed(some, UNSENDABLE)) / some.size
 
     def share_that_fits(self) -> float:
         """How much of the data a worker can be given."""
-        if not self.shipped:
-            return 1.0
-        size = self._data.ring.size
-        some = packed(self.take(np.arange(min(size, 16))), UNSENDABLE)
-        return min(_MOST_HELD * min(size, 16) / (size * len(some)), 1.0)
+        return min(_MOST_HELD / self._bytes(), 1.0) if self.shipped else 1.0
+
+    def carrying(self, batch: Batch) -> Batch:
+        """The batch with its samples, if they must travel with its passes."""
+        held = self.shipped and batch.source == DATA and batch.call.gradient
+        if batch.carried is not None or held or batch.source not in self._lacking:
+            return batch
+        data, positions = self._data[batch.source], batch.cuts.positions
+        with borrowed():
+            key, slots = (self._seed, batch.number), np.arange(len(positions))
+            samples = data.take(positions) if data.plain else data.singly(key, slots, positions)
+        return dataclasses.replace(batch, carried=samples, whole=False, upcoming=None)
 
     def follow(self, plan: Plan, ranks: tuple[int, ...]) -> None:
         self._spans = {rank: spans_held(plan, worker) for worker, rank in enumerate(ranks)}
         self._on_demand = plan.on_demand
 
-    def rows(self, positions: np.ndarray) -> dict[int, list[Span]]:
-        """The rows of this batch that each rank may compute."""
+    def rows(self, cuts: Cuts, call: Call) -> dict[int, list[Span]]:
+        """The rows of such a batch that each rank may compute."""
+        if not call.gradient:
+            return {rank: [(0, cuts.rows)] for rank in self._spans}
         rows: dict[tuple[tuple[float, float], ...], list[Span]] = {}
+        keys = cuts.keys if cuts.placed and (self.shipped or self._on_demand) else None
         for spans in set(map(tuple, self._spans.values())):
-            if self.shipped or self._on_demand:
-                ends = positions.searchsorted(marks(spans, self._data.ring.size))
+            if keys is None:
+                ends = marks(spans, cuts.rows)
             else:
-                ends = marks(spans, len(positions))
+                ends = keys.searchsorted(marks(spans, self._data[DATA].ring.size))
             rows[spans] = [(start, stop) for start, stop in ends.tolist() if start < stop]
         return {rank: rows[tuple(spans)] for rank, spans in self._spans.items()}
 
-    def take(self, positions: np.ndarray) -> Samples:
+    def take(self, batch: Batch, slots: np.ndarray) -> Part:
         """The samples as the workers see them."""
-        if self.shipped:
-            return self._data.fixed(positions, self._seed)
-        return self._data.take(positions)
+        if batch.carried is not None:
+            return batch.carried.take(slots)
+        data, positions = self._data[batch.source], batch.cuts.positions[slots]
+        shipped = self.shipped and batch.source == DATA
+        return data.fixed(positions, self._seed) if shipped else data.take(positions)
 
-    def take_as_in(self, step: int, rows: np.ndarray, positions: np.ndarray) -> Samples:
+    def take_as_drawn(self, batch: Batch, slots: np.ndarray) -> Part:
         """The same, with the random draws of that step."""
-        if self.loaders and not (self.shipped or self._data.plain):
-            with borrowed():
-                return self._data.singly((self._seed, step), rows, positions)
-        return self.take(positions)
+        if batch.carried is None and self.loaders and not self.shipped:
+            data, positions = self._data[batch.source], batch.cuts.positions[slots]
+            if not data.plain:
+                with borrowed():
+                    return data.singly((self._seed, batch.number), slots, positions)
+        return self.take(batch, slots)
 
     def shipment(self, peer: Peer, data_version: int) -> Shipment | None:
         """The samples that the worker lacks. From now on it counts as having them."""
         if not self.shipped:
             return None
         outdated = peer.data_version != data_version
-        ends = marks(self._spans[peer.rank], self._data.ring.size).tolist()
+        ends = marks(self._spans[peer.rank], self._data[DATA].ring.size).tolist()
         spans, before = [(start, stop) for start, stop in ends], [] if outdated else peer.spans
         if self._fresh[0] != (spans, before):  # Neighbours often lack the same samples.
             lacking = np.setdiff1d(covered(spans), covered(before), assume_unique=True)
-            self._fresh = (spans, before), self.take(lacking) if len(lacking) else None
+            fresh = self._data[DATA].fixed(lacking, self._seed) if len(lacking) else None
+            self._fresh = (spans, before), fresh
         peer.spans, peer.data_version = spans, data_version
         return Shipment(spans, self._fresh[1], outdated)
 

@@ -14,9 +14,17 @@ from bcgc_mpi.runtime import protocol
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.master.liveness import Liveness
 from bcgc_mpi.runtime.master.peers import Peer, check_hello
+from bcgc_mpi.runtime.transport import shared_files
 
 # Ranks may take very different times to load their libraries and data.
 _FIRST_PATIENCE, _SHOWN_EVERY = 60.0, 2.0
+
+
+class PassFailed(Exception):
+    """A worker's pass over these `slots` of the batch has raised `error`."""
+
+    def __init__(self, error: Exception, slots: np.ndarray) -> None:
+        self.error, self.slots = error, slots
 
 
 class Inbox:
@@ -28,11 +36,15 @@ class Inbox:
         self.liveness = Liveness(self.peers, timeout)
         #: For whoever keeps a record of the run: who was lost, and who has rejoined.
         self.events: list[dict[str, Any]] = []
-        #: The figures of dry runs by number, and the number of the latest probe to come back.
-        self.dry_runs: dict[int, np.ndarray] = {}
+        #: The results of dry runs by number, and the number of the latest probe to come back.
+        self.dry_runs: dict[int, protocol.DryRunResult] = {}
         self.echoed = 0
+        #: A round is under way.
+        self.running = False
         self.unforeseen: list[protocol.Unforeseen] = []
-        self._reports: list[tuple[Peer, protocol.ForStep]] = []
+        #: What the workers' passes have written: each report's rank, its names, and whether in
+        #: place.
+        self.written: list[tuple[int, dict[str, bool]]] = []
         self._for_later: list[tuple[int, protocol.ToMaster]] = []
         self._left: set[int] = set()
         self._reported = job.rounds
@@ -40,11 +52,6 @@ class Inbox:
     def listen(self) -> None:
         for source, message in self.mailbox.received():
             self._handle(source, message)
-
-    def reports(self) -> list[tuple[Peer, protocol.ForStep]]:
-        """Those since the last call, of any round."""
-        reports, self._reports = self._reports, []
-        return reports
 
     def _handle(self, source: int, message: protocol.ToMaster) -> None:
         if isinstance(message, protocol.Hello | protocol.Left):
@@ -57,16 +64,19 @@ class Inbox:
         match message:
             case protocol.Ready() | protocol.Done():
                 self._answered(peer, message.timing)
-                self._reports.append((peer, message))
+                peer.reports.append((peer, message))
             case (
                 protocol.Result()
+                | protocol.Outputs()
+                | protocol.SharedSum()
                 | protocol.Offer()
                 | protocol.PartialSum()
                 | protocol.OutOfMemory()
             ):
-                self._reports.append((peer, message))
+                peer.reports.append((peer, message))
             case protocol.DryRunResult():
-                self.dry_runs[message.number] = np.frombuffer(message.figures)
+                self.dry_runs[message.number] = message
+                self.written.append((source, json.loads(message.written or "{}")))
             case protocol.Unforeseen():
                 self.unforeseen.append(message)
             case protocol.Probe():
@@ -89,8 +99,11 @@ class Inbox:
                 )
         elif message.session == self._job.sessions and isinstance(message, protocol.Hello):
             check_hello(peer := Peer(source, json.loads(message.json)), self._expected)
+            peer.shares = shared_files.opened(peer.hello["token"]) is not None
+            peer.changes = self._expected["frozen"].get(peer.hello["frozen"], 0)
             self.peers[source] = peer
-        elif message.session == self._job.sessions:
+        elif message.session == self._job.sessions and isinstance(message, protocol.Left):
+            self.written.append((source, json.loads(message.written or "{}")))
             self._left.add(source)
 
     def _answered(self, peer: Peer, timing: protocol.Timing) -> None:
@@ -104,9 +117,12 @@ class Inbox:
     def _failed(self, peer: Peer, message: protocol.Failed) -> None:
         if message.round > self._reported:
             self._reported = self._job.rounds  # The others fail alike, and once is enough.
-            if message.bad_input:
-                raise InputError(message.text)
-            raise TrainingError(f"An exception was raised by {peer}:\n\n{message.text}")
+            error: Exception = InputError(message.text)
+            if not message.bad_input:
+                error = TrainingError(f"An exception was raised by {peer}:\n\n{message.text}")
+            if len(message.slots) and message.round == self._job.rounds and self.running:
+                raise PassFailed(error, np.frombuffer(message.slots, np.int64))
+            raise error
 
     def assemble(self) -> None:
         """Wait for the workers' greetings. One that comes much later than the rest joins then."""

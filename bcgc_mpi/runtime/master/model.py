@@ -12,25 +12,33 @@ from bcgc_mpi.gradients.objective import Objective
 from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.mirroring.mirror import DATA, Original
 from bcgc_mpi.runtime.transport.buffers import Buffer, Pool
+from bcgc_mpi.runtime.transport.shared_files import shareable
 from bcgc_mpi.samples.datasets import WholeData
 
 _MOST_METRICS = 1000
 
 
 class SharedModel:
-    def __init__(self, objective: Objective, data: WholeData) -> None:
+    def __init__(self, objective: Objective, data: dict[str, WholeData]) -> None:
+        """`data` has the data sets that there are, by name."""
         self.objective, self.data = objective, data
         self.signature = signature(objective.whole)
-        self.mirror = Original(objective.whole, objective.objects, data.dataset)
+        datasets = {name: own.dataset for name, own in data.items()}
+        self.mirror = Original(objective.whole, objective.objects, datasets)
         self._adopt(Layout(objective.whole))
         self.mirror.begin()
 
-    def follow(self, thorough: bool = False) -> None:
+    @property
+    def samples(self) -> int:
+        """How many the training set has, or 0 if there is none."""
+        return self.data[DATA].ring.size if DATA in self.data else 0
+
+    def follow(self) -> None:
         """Find what the user's code has changed since the last step."""
-        changed = self.mirror.scan(thorough)
-        if any(path[0] == DATA for path in changed):
-            self.data.refresh()
-        rebuilt = (path[-2] for path, in_place in changed.items() if not in_place)
+        changed = self.mirror.scan()
+        for name in {path[0] for path in changed} & self.data.keys():
+            self.data[name].refresh()
+        rebuilt = (path[-2] for path, in_place in changed.items() if not in_place and path[1:])
         if self.layout.outdated() or not {"_modules", "_parameters"}.isdisjoint(rebuilt):
             if signature(self.objective.whole) != self.signature:
                 raise InputError(
@@ -59,7 +67,7 @@ class SharedModel:
         self.mirror.resend([places[name] for name in shared if name in places])
 
     def _adopt(self, layout: Layout) -> None:
-        self.layout, self.total, self._weights = layout, Total(layout), Pool()
+        self.layout, self.total, self._weights = layout, Total(layout), Pool(shareable)
         self._views: dict[Buffer, list[torch.Tensor]] = {}
         self.mirror.carry(layout.state())
 

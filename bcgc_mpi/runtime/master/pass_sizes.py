@@ -5,15 +5,20 @@ from __future__ import annotations
 import math
 
 from bcgc_mpi.files import log
+from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime.master.peers import Peer
+
+# With no graph to keep, so many times the samples fit. Before any training, so many are assumed to.
+_WITHOUT_GRAPH, _ASSUMED_TO_FIT = 4, 16
 
 
 class PassSizes:
     def __init__(self, chosen: int | None, workers: int) -> None:
         """`chosen` is the user's --micro-batch."""
         self._chosen, self._workers, self._fits = chosen, workers, math.inf
+        self._trained = 0
 
     def coded(self, plan: Plan) -> int:
         """Workers that share data must cut it alike, so the smallest memory counts for all."""
@@ -24,6 +29,15 @@ class PassSizes:
         # A fixed share of the data has a few rows more or less than an even share of the batch.
         even = math.ceil(rows / self._workers) if plan.on_demand else rows
         return self._chosen or plan.micro_batch or min(even, DEFAULT_MICRO_BATCH)
+
+    def of(self, plan: Plan, batch: Batch) -> int:
+        """The largest pass of a balanced step or an evaluation, in samples."""
+        size = batch.cuts.size
+        if batch.call.gradient:
+            self._trained = max(self._trained, largest := self.balanced(plan, size))
+            return largest
+        fitting = self._chosen or _WITHOUT_GRAPH * (self._trained or _ASSUMED_TO_FIT)
+        return min(math.ceil(size / self._workers), fitting)
 
     def out_of_memory(self, peer: Peer, samples: int) -> bool:
         """True if passes must now be smaller than they were."""

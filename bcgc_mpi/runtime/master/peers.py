@@ -31,6 +31,12 @@ class Peer:
     data_version: int = 0
     layout: object = None
     spans: list[tuple[int, int]] = field(default_factory=list)
+    #: Where its reports wait for the kind of step that it took part in last.
+    reports: list[tuple[Peer, Any]] = field(default_factory=list)
+    #: It can read rank 0's memory, and rank 0 its own.
+    shares: bool = False
+    #: The address and the bytes of its sum there.
+    shared_sum: tuple[str, Any] = ("", None)
 
     def __str__(self) -> str:
         return f"rank {self.rank} on {self.hello['host']}"
@@ -39,7 +45,7 @@ class Peer:
 def check_hello(peer: Peer, expected: dict[str, Any]) -> None:
     """Refuse a worker that disagrees with rank 0."""
     hello, name = peer.hello, str(peer).capitalize()
-    model, samples = expected["model"], expected["samples"]
+    model = expected["model"]
     if hello["version"] != __version__:
         raise InputError(
             f"{name} runs bcgc-mpi {hello['version']}, and rank 0 runs {__version__}. "
@@ -53,16 +59,18 @@ def check_hello(peer: Peer, expected: dict[str, Any]) -> None:
                 f"{name} has another model: `{theirs}` where rank 0 has `{ours}`. "
                 "Build the same model on every rank before connect(), and pass the same sync."
             )
-    if hello["samples"] not in (None, samples):
-        raise InputError(
-            f"{name} has {hello['samples']} samples, and rank 0 has {samples}. Give every rank "
-            "the whole data set, or pass dataset=None on the workers."
-        )
-    ours = expected["contents"]() if hello["contents"] else []
-    differing, compared = differences(ours, hello["contents"] or [])
-    if differing:
-        raise InputError(
-            f"{name} has other samples than rank 0: {differing} of the {compared} places compared "
-            "differ. Seed any random split, sort lists of files, and give every rank the same "
-            "copy of the data; or pass dataset=None on the workers."
-        )
+    for source in hello["samples"].keys() & expected["samples"].keys():
+        theirs, ours = hello["samples"][source], expected["samples"][source]
+        kind = "samples" if source == "dataset" else f"{source} samples"
+        if theirs != ours:
+            raise InputError(
+                f"{name} has {theirs} {kind}, and rank 0 has {ours}. Give every rank the whole "
+                f"data set, or pass {source}=None on the workers."
+            )
+        differing, compared = differences(expected["contents"](source), hello["contents"][source])
+        if differing:
+            raise InputError(
+                f"{name} has other {kind} than rank 0: {differing} of the {compared} places "
+                "compared differ. Seed any random split, sort lists of files, and give every rank "
+                f"the same copy of the data; or pass {source}=None on the workers."
+            )

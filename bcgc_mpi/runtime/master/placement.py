@@ -21,7 +21,7 @@ class Placement:
         """`machine` describes the master's, and `device` is the user's --device."""
         self._peers, self._master, self._device = peers, Peer(0, machine), device
         self._threads: dict[int, int] = {}
-        self._notices = Notices()
+        self._notices, self._grouped, self._by_machine = Notices(), 0, dict[str, list[Peer]]()
 
     def resources(self, peer: Peer) -> Resources:
         crowds = self.crowding > 1 and peer in self._sharing(self._master)
@@ -72,7 +72,11 @@ class Placement:
 
     def _neighbours(self, peer: Peer) -> list[Peer]:
         """Containers on one machine have their own host names, and still share its devices."""
-        return [p for p in self._peers.values() if p.hello["machine"] == peer.hello["machine"]]
+        if self._grouped != len(self._peers):
+            self._grouped, self._by_machine = len(self._peers), {}
+            for one in self._peers.values():
+                self._by_machine.setdefault(one.hello["machine"], []).append(one)
+        return self._by_machine.get(peer.hello["machine"], [])
 
     def local_rank(self, peer: Peer) -> int:
         return sum(other.rank < peer.rank for other in self._neighbours(peer))

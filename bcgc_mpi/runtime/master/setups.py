@@ -5,7 +5,7 @@ from __future__ import annotations
 from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.gradients.layout import Slot
 from bcgc_mpi.gradients.task import Task
-from bcgc_mpi.options import Options
+from bcgc_mpi.options import LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.master.holdings import UNSENDABLE, Holdings
@@ -31,10 +31,11 @@ class Setups:
         holdings: Holdings,
         placement: Placement,
         options: Options,
+        loop: LoopOptions,
     ) -> None:
         self._mailbox, self._model, self._options = mailbox, model, options
         self._holdings, self._placement = holdings, placement
-        self.version = 0
+        self._loop, self.version, self.streamed = loop, 0, False
         self._key: object = None
         self._flying: list[tuple[Peer, Transfer]] = []
 
@@ -47,7 +48,7 @@ class Setups:
 
     def renew(self, plan: Plan, tasks: dict[int, Task], streamed: bool) -> None:
         """`tasks` are by rank. Each worker hears of its own once it is idle."""
-        self._plan, self._tasks, self._streamed = plan, tasks, streamed
+        self._plan, self._tasks, self.streamed = plan, tasks, streamed
         self.version += 1
         self.slots = self._model.layout.slots(next(iter(tasks.values())))
 
@@ -56,6 +57,13 @@ class Setups:
         if not peer.owed and peer.version != self.version and self._has_room():
             self._send(peer, round)
         return not peer.owed and peer.version == self.version
+
+    def shares(self, peer: Peer) -> bool:
+        """Whether its weights and its sum go through memory. A route that the user names holds."""
+        return peer.shares and self._options.route == "auto" and self._placement.on_cpu(peer)
+
+    def task_of(self, peer: Peer) -> Task:
+        return self._tasks[peer.rank]
 
     def _has_room(self) -> bool:
         self._flying = [(to, sent) for to, sent in self._flying if not (sent.done or to.lost)]
@@ -68,12 +76,15 @@ class Setups:
         assignment = Assignment(
             task=self._tasks[peer.rank],
             workers=len(self._tasks),
-            streamed=self._streamed,
+            streamed=self.streamed,
+            shares=self.shares(peer),
             seed=options.seed,
             inject=options.inject,
             resources=self._placement.resources(peer),
             loaders=self._holdings.loaders,
             repeated=options.verify or not self._plan.on_demand,
+            group=self._loop.multiple_of,
+            watches=self._loop.check,
             layout=None if peer.layout is model.layout else model.layout.spec,
             shipment=self._holdings.shipment(peer, model.mirror.data_version),
         )

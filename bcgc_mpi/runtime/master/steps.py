@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.gradients.objective import Call
+from bcgc_mpi.gradients.batch import Batch, Piece
+from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime.master.holdings import Holdings
 from bcgc_mpi.runtime.master.inbox import Inbox
@@ -21,25 +22,15 @@ from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.setups import Setups
 from bcgc_mpi.runtime.master.workloads import Workloads
 from bcgc_mpi.runtime.payloads import StepInputs
-from bcgc_mpi.runtime.protocol import Step
+from bcgc_mpi.runtime.protocol import ForStep, Step
 from bcgc_mpi.runtime.transport.buffers import Buffer
 from bcgc_mpi.runtime.transport.pacing import Pacing
+from bcgc_mpi.samples.cuts import Cuts
 
-_UNSENDABLE = (
-    "The values of backward() cannot be sent to the workers ({}). Pass numbers, text and tensors."
+UNSENDABLE = (
+    "The batch or the values of backward() cannot be sent to the workers ({}). Pass numbers, text "
+    "and tensors."
 )
-
-
-@dataclass(frozen=True)
-class Batch:
-    """What one call of `backward` asks for."""
-
-    #: Its places in the data, rising, and whether that is the whole data set.
-    positions: np.ndarray
-    whole: bool
-    call: Call
-    #: The positions of the next step's batch, if they are known.
-    upcoming: np.ndarray | None
 
 
 @dataclass
@@ -54,6 +45,8 @@ class Round:
     weights: Buffer
     #: What each rank is slowed down by on purpose.
     delays: dict[int, float]
+    #: A check will follow it.
+    watched: bool
     started: float = field(default_factory=time.monotonic)
     #: When each rank was sent the step, and when each block of the gradient was complete.
     sent: dict[int, float] = field(default_factory=dict)
@@ -86,6 +79,7 @@ class Steps(ABC):
     pacing: Pacing
     work: Workloads
     round: Round = field(init=False)
+    _reports: list[tuple[Peer, ForStep]] = field(init=False, default_factory=list)
 
     @abstractmethod
     def prepare(self, plan: Plan, ranks: tuple[int, ...]) -> None:
@@ -111,7 +105,15 @@ class Steps(ABC):
 
     @abstractmethod
     def passes(self) -> Iterator[np.ndarray]:
-        """The rows of each pass that the gradient is the sum of."""
+        """The slots of each pass that the gradient is the sum of."""
+
+    @abstractmethod
+    def outputs(self) -> list[Output]:
+        """What those passes returned for each sample."""
+
+    @abstractmethod
+    def seconds_in_passes(self) -> tuple[float, float]:
+        """Over all workers: in those passes, and in any others."""
 
     @abstractmethod
     def contributors(self) -> list[int]:
@@ -125,21 +127,33 @@ class Steps(ABC):
         """The ranks that are in the middle of a result."""
         return set()
 
+    def _news(self) -> list[tuple[Peer, ForStep]]:
+        """The reports since the last call, of any round."""
+        news, self._reports[:] = list(self._reports), []
+        return news
+
     def _send_step(
-        self, peer: Peer, delay: float, positions: np.ndarray | None = None, chunk: int = 0
+        self,
+        peer: Peer,
+        delay: float,
+        coded: tuple[Cuts | None, Piece | None] = (None, None),
+        chunk: int = 0,
+        shared: str = "",
     ) -> None:
-        """With a `chunk` size, the weights follow in a stream."""
-        round, pacing, mirror = self.round, self.pacing, self.model.mirror
-        if peer.changes not in round.inputs:
+        """With a `chunk` size, the weights follow in a stream, or lie in the `shared` file."""
+        round, pacing, mirror, batch = self.round, self.pacing, self.model.mirror, self.round.batch
+        if peer.changes not in round.inputs or coded[1]:
             modes = bytes(module.training for module in self.model.layout.modules)
-            inputs = StepInputs(positions, modes, round.batch.call, mirror.since(peer.changes))
-            round.inputs[peer.changes] = packed(inputs, _UNSENDABLE)
+            changes = mirror.since(peer.changes)
+            inputs = StepInputs(modes, batch.call, batch.source, round.watched, changes, *coded)
+            round.inputs[peer.changes] = packed(inputs, UNSENDABLE)
         pulse = pacing.relay_pulse if chunk else pacing.pulse(self.inbox.liveness.timeout)
         times = (delay, pacing.poll, pulse, pacing.quiet, pacing.usual)
-        weights = b"" if chunk else round.weights.raw
-        step = Step(round.number, round.step, *times, chunk, weights, round.inputs[peer.changes])
+        weights = (chunk, shared, b"" if chunk else round.weights.raw)
+        step = Step(round.number, batch.number, *times, *weights, round.inputs[peer.changes])
         round.weights.transfers += self.inbox.mailbox.send(peer.rank, step)
         round.sent[peer.rank], peer.changes = round.elapsed, mirror.version
+        peer.reports = self._reports
 
     def _someone_finished(self, seconds: float) -> None:
         if not self.round.someone_finished:

@@ -32,14 +32,29 @@ _CGROUP, _CPUS = Path("/sys/fs/cgroup"), Path("/sys/devices/system/cpu")
 #: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
 #: receiver dies during one, Open MPI 5.0 takes a lock that it already holds, and the sender hangs.
 ULFM_VARIABLES = {"OMPI_MCA_btl_tcp_flags": "send,inplace,need-ack,need-csum,hetero-rdma"}
+_hidden: list[tuple[str, int, int]] = []
 
 
 def launched() -> tuple[str, int, int]:
     """The family of the launcher that started this process, its rank, and how many there are."""
+    if _hidden:
+        return _hidden[0]
     for name, (rank, size) in () if in_slurm_shell() else _LAUNCHERS.items():
         if rank in os.environ and size in os.environ:
             return name, int(os.environ[rank]), int(os.environ[size])
     return "", 0, 1
+
+
+def hide_launcher() -> None:
+    """Once MPI has started. Accelerate would take these for a call to start a group of its own."""
+    _hidden.append(launched())
+    for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE"):
+        os.environ.pop(name, None)
+
+
+def local_rank() -> int:
+    names = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+    return next((int(os.environ[name]) for name in names if name in os.environ), launched()[1])
 
 
 def local_ranks() -> int:
@@ -176,7 +191,10 @@ def machine() -> dict[str, Any]:
     host = identity = socket.gethostname()
     with contextlib.suppress(OSError):
         identity = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    counts = {"core_count": core_count(), "whole_cores": whole_cores()}
+    network = ""  # A network namespace has links of its own.
+    with contextlib.suppress(OSError):
+        network = os.readlink("/proc/self/ns/net")
+    counts = {"network": network, "core_count": core_count(), "whole_cores": whole_cores()}
     return {"host": host, "machine": identity, "cpu": _cpu_name(), "cores": cores(), **counts}
 
 

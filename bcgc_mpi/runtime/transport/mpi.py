@@ -159,6 +159,10 @@ class World:
         self._comm.Ack_failed(failed.size)
         return None
 
+    def meet(self) -> None:
+        """A barrier, so only for start-up."""
+        _await(self._comm.Ibarrier())
+
     @property
     def finalized(self) -> bool:
         return self._mpi.Is_finalized()

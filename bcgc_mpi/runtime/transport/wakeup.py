@@ -44,6 +44,9 @@ class WakeUps:
         #: Every rank is on this host, so no message comes without a wake-up.
         self.reaches_all = all(self._paths)
 
+    def reaches(self, rank: int) -> bool:
+        return bool(self._paths[rank])
+
     def wake(self, rank: int) -> None:
         if path := self._paths[rank]:
             with contextlib.suppress(OSError):  # It has wake-ups enough, or has ended.

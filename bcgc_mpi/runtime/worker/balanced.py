@@ -1,16 +1,19 @@
 """The worker's half of a balanced step. The other is `master/balanced/step.py`.
 
-It computes whichever rows the master names. A small gradient leaves with the pass's report. In a
-streamed step the relay keeps it, until the master says whether the pass has counted.
+It computes whichever samples the master names. A small gradient leaves with the pass's report. In
+a streamed step the relay keeps it, until the master says whether the pass has counted.
 """
 
 from __future__ import annotations
 
-import numpy as np
+import pickle
 
+from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.gradients.sums import Sum
+from bcgc_mpi.runtime.payloads import PassInputs
 from bcgc_mpi.runtime.protocol import Done, Pass
 from bcgc_mpi.runtime.transport.buffers import Pool
+from bcgc_mpi.runtime.transport.shared_files import shareable
 from bcgc_mpi.runtime.worker.connection import Connection
 from bcgc_mpi.runtime.worker.passes import Passes
 
@@ -18,11 +21,11 @@ from bcgc_mpi.runtime.worker.passes import Passes
 class BalancedWorker:
     def __init__(self, master: Connection, passes: Passes) -> None:
         self._master, self._passes, replica = master, passes, passes.replica
-        (self._slot,) = replica.layout.slots(passes.assignment.task)
+        self._slot = replica.layout.slots(passes.assignment.task)[0]
         self._pool = Pool(replica.host_bytes)
         if passes.assignment.streamed:
-            raw = replica.host_bytes(self._slot.nbytes)
-            master.relay.sum = Sum(self._slot, raw, replica.device)
+            allocate = shareable if passes.assignment.shares else replica.host_bytes
+            master.relay.sum = Sum(self._slot, allocate(self._slot.nbytes), replica.device)
 
     def compute(self, request: Pass) -> bool:
         """Run the pass, and report it. False if its step is over."""
@@ -32,25 +35,26 @@ class BalancedWorker:
             master.wait(lambda: len(relay.unjudged) < 2)
         if master.dropped:
             return False
-        rows, positions = _stretch(request.start, request.positions)
-        passes.load_ahead(rows, positions)
-        passes.load_ahead(*_stretch(request.next_start, request.next_positions), steps=1)
-        outcome = passes.compute(rows, positions, request.usual_size)
-        if passes.assignment.streamed:
+        inputs: PassInputs = pickle.loads(request.inputs)
+        for piece in inputs.pieces:
+            passes.load_ahead(piece)
+        if inputs.upcoming:
+            passes.load_ahead(inputs.upcoming, steps=1)
+        outcome = passes.compute(inputs.pieces, request.usual_size)
+        done = Done(request.round, request.number, passes.timing)
+        done.outputs = packed(outcome.outputs) if outcome.outputs else b""
+        if not passes.gradient:
+            done.gradient = outcome.counted.tobytes()
+            master.send(done)
+        elif passes.assignment.streamed:
             if not master.dropped:
                 relay.unjudged[request.number] = outcome
-            master.send(Done(request.round, request.number, passes.timing))
+            master.send(done)
         else:
             buffer = self._pool.take(self._slot.nbytes)
             gradient = Sum(self._slot, buffer.raw, passes.replica.device)
             gradient.add(outcome)
             gradient.to_host()
-            done = Done(request.round, request.number, passes.timing, buffer.raw)
+            done.gradient = buffer.raw
             buffer.transfers, buffer.held = master.send(done), False
         return True
-
-
-def _stretch(start: int, packed: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the batch, and their positions in the data."""
-    positions = np.frombuffer(packed, np.int64)
-    return start + np.arange(len(positions)), positions

@@ -6,21 +6,25 @@ the sum of its passes, each weighted as the code says, and leave as soon as they
 
 from __future__ import annotations
 
+import functools
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from bcgc_mpi.backend.packing import packed
+from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.sums import Sum, add_to_each
 from bcgc_mpi.gradients.task import schedule
+from bcgc_mpi.runtime.protocol import Outputs
 from bcgc_mpi.runtime.transport.buffers import Buffer, Pool
 from bcgc_mpi.runtime.worker.connection import Connection, Dropped
 from bcgc_mpi.runtime.worker.outbox import Outbox
 from bcgc_mpi.runtime.worker.passes import Passes
+from bcgc_mpi.samples.cuts import Cuts
+from bcgc_mpi.samples.ring import Ring
 
 
 class _Pass(NamedTuple):
-    rows: np.ndarray
+    piece: Piece
     #: Its weight in each block that it feeds, and the tensors whose gradients those need.
     weights: dict[int, float]
     needed: set[int]
@@ -32,22 +36,23 @@ class CodedWorker:
         self._slots = passes.replica.layout.slots(self._task)
         self._pool = Pool(passes.replica.host_bytes)
         self._open: dict[int, tuple[Buffer, Sum]] = {}
-        self._scheduled: tuple[object, list[list[_Pass]]] = (None, [])
 
-    def step(self, positions: np.ndarray | None, arrived: float) -> None:
+    def step(self, cuts: Cuts | None, carried: Piece | None, arrived: float) -> None:
         """Raises `Dropped` if the master has decoded the gradient before this worker is done."""
-        positions = np.arange(self._task.samples) if positions is None else positions
-        blocks, passes = self._schedule(positions), self._passes
+        blocks, passes = self._schedule(cuts, carried) if cuts else self._whole, self._passes
         for one in itertools.chain(*blocks) if passes.assignment.loaders else ():
-            passes.load_ahead(one.rows, positions[one.rows])
-        outbox = Outbox(self._master, passes, self._pool, arrived, len(positions))
+            passes.load_ahead(one.piece)
+        size = cuts.size if cuts else self._task.samples
+        outbox = Outbox(self._master, passes, self._pool, arrived, size)
         try:
             for block, due in enumerate(blocks):
                 outbox.await_room()
-                for rows, weights, needed in due:
+                for piece, weights, needed in due:
                     if self._master.dropped:
                         raise Dropped
-                    outcome = passes.compute(rows, positions[rows], needed=needed)
+                    outcome = passes.compute([piece], needed=needed)
+                    if outcome.outputs:
+                        self._master.send(Outputs(passes.step.round, packed(outcome.outputs)))
                     add_to_each(map(self._sum, weights), weights.values(), outcome)
                     del outcome  # The next pass can use its memory.
                     self._master.listen()
@@ -68,13 +73,20 @@ class CodedWorker:
             )
         return self._open[block][1]
 
-    def _schedule(self, positions: np.ndarray) -> list[list[_Pass]]:
-        """For each block, the passes to run before it is complete."""
-        key = positions.tobytes() if self._task.shipped else len(positions)
-        if self._scheduled[0] != key:
-            blocks = schedule(self._task, positions)
-            self._scheduled = key, [[self._with_needs(*one) for one in own] for own in blocks]
-        return self._scheduled[1]
+    @functools.cached_property
+    def _whole(self) -> list[list[_Pass]]:
+        return self._schedule(Cuts.of_all(Ring(self._task.samples)), None)
 
-    def _with_needs(self, rows: np.ndarray, weights: dict[int, float]) -> _Pass:
-        return _Pass(rows, weights, set().union(*(self._slots[fed].tensors for fed in weights)))
+    def _schedule(self, cuts: Cuts, carried: Piece | None) -> list[list[_Pass]]:
+        """For each block, the passes to run before it is complete."""
+
+        def prepared(slots: Any, weights: dict[int, float]) -> _Pass:
+            samples = (
+                carried
+                and carried.samples
+                and carried.samples.take(carried.slots.searchsorted(slots))
+            )
+            needed = set().union(*(self._slots[fed].tensors for fed in weights))
+            return _Pass(Piece(slots, cuts.positions[slots], samples), weights, needed)
+
+        return [list(itertools.starmap(prepared, own)) for own in schedule(self._task, cuts)]

@@ -30,7 +30,7 @@ class Connection:
         self.stopped = self.closing = False
         #: The master waits for an answer, so the worker shows life now and then.
         self.owing = self._compiling = False
-        self._step = protocol.Step(0, 0, 0, pacing.LONGEST_NAP, 0.25, 0, 0, 0, b"", b"")
+        self._step = protocol.Step(0, 0, 0, pacing.LONGEST_NAP, 0.25, 0, 0, 0, "", b"", b"")
         self._requests: collections.deque[protocol.Request] = collections.deque()
         self._round = self._dropped = 0
         self._offers: dict[int, Buffer] = {}

@@ -9,8 +9,6 @@ import time
 import traceback
 from typing import assert_never
 
-import numpy as np
-
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.replica import UnforeseenOutput
 from bcgc_mpi.runtime import protocol
@@ -22,7 +20,9 @@ from bcgc_mpi.runtime.worker.passes import Passes, TooLarge
 
 
 class Worker:
-    _half: CodedWorker | BalancedWorker
+    #: Evaluation is balanced under a coded plan too.
+    _balanced: BalancedWorker
+    _coded: CodedWorker | None
 
     def __init__(self, master: Connection, passes: Passes) -> None:
         self._master, self._passes, self._version = master, passes, 0
@@ -33,6 +33,7 @@ class Worker:
         master, passes = self._master, self._passes
         for request in master.requests():
             arrived, passes.timing, finished = time.monotonic(), protocol.Timing(), False
+            passes.slots = passes.slots[:0]
             try:
                 finished = self._do(request, arrived)
             except Dropped:
@@ -42,7 +43,7 @@ class Worker:
             if isinstance(request, protocol.Pass):
                 if not finished:
                     master.send(protocol.Done(request.round, request.number))
-            elif not isinstance(request, protocol.Step) or request.chunk or master.owing:
+            elif not isinstance(request, protocol.Step) or request.is_fed or master.owing:
                 master.ready(finished, time.monotonic() - arrived, passes.timing)
             del request  # A setup's data may be large.
 
@@ -52,17 +53,20 @@ class Worker:
             case protocol.Setup():
                 self._version = request.version
                 self._passes.set_up(pickle.loads(request.assignment), bytes(request.changes))
-                half = BalancedWorker if self._passes.assignment.task.balanced else CodedWorker
-                self._half = half(self._master, self._passes)
+                coded = not self._passes.assignment.task.balanced
+                self._balanced = BalancedWorker(self._master, self._passes)
+                self._coded = CodedWorker(self._master, self._passes) if coded else None
             case protocol.Step():
                 return self._step(request, arrived)
             case protocol.Pass():
-                assert isinstance(self._half, BalancedWorker)
-                return self._loaded and self._half.compute(request)
+                return self._loaded and self._balanced.compute(request)
             case protocol.DryRun():
-                positions = np.frombuffer(request.positions, np.int64)
-                figures = self._passes.dry_run(positions, request.seed)
-                self._master.send(protocol.DryRunResult(request.round, request.number, figures))
+                written = self._passes.written()
+                run = self._passes.dry_run(pickle.loads(request.piece), request.seed)
+                result = (run.coarse, run.figures.tobytes()) if run else (False, b"")
+                self._master.send(
+                    protocol.DryRunResult(request.round, request.number, *result, written)
+                )
             case protocol.Drop():
                 pass
             case _:
@@ -71,16 +75,18 @@ class Worker:
 
     def _step(self, step: protocol.Step, arrived: float) -> bool:
         master, passes, self._loaded = self._master, self._passes, False
-        master.owing = isinstance(self._half, CodedWorker)
+        master.owing = self._coded is not None  # Even if the inputs cannot be read.
         inputs: StepInputs = pickle.loads(step.inputs)
+        coded = self._coded if inputs.call.gradient else None
+        master.owing = coded is not None
         passes.begin(step, inputs)
         if step.delay == math.inf:
             master.play_dead()
         elif not step.chunk or master.wait(lambda: master.relay.has_weights):
-            passes.replica.load(inputs.modes)
+            passes.load(inputs)
             self._loaded = True
-            if isinstance(self._half, CodedWorker):
-                self._half.step(inputs.positions, arrived)
+            if coded:
+                coded.step(inputs.cuts, inputs.carried, arrived)
         return self._loaded and not master.dropped
 
     def _report(self, round: int, error: Exception) -> protocol.ToMaster:
@@ -89,4 +95,5 @@ class Worker:
         if isinstance(error, TooLarge):
             return protocol.OutOfMemory(round, error.args[0])
         ours = isinstance(error, InputError)
-        return protocol.Failed(round, ours, str(error) if ours else traceback.format_exc().rstrip())
+        text = str(error) if ours else traceback.format_exc().rstrip()
+        return protocol.Failed(round, ours, text, self._passes.slots.tobytes())

@@ -5,15 +5,16 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import torch
 
 from bcgc_mpi.backend import devices
-from bcgc_mpi.backend.randomness import reseed
+from bcgc_mpi.backend.randomness import LOADING, reseed
+from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.compiling import Compiles
-from bcgc_mpi.gradients.dry_run import aside, calm, dry_run
+from bcgc_mpi.gradients.dry_run import DryRun, aside, calm, dry_run
 from bcgc_mpi.gradients.objective import Call, Objective
 from bcgc_mpi.gradients.replica import Replica
 from bcgc_mpi.gradients.sums import Outcome
@@ -23,7 +24,8 @@ from bcgc_mpi.runtime.protocol import Step, Timing
 from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.buffers import aligned
 from bcgc_mpi.runtime.worker.connection import Connection
-from bcgc_mpi.samples.datasets import HeldData, WholeData
+from bcgc_mpi.runtime.worker.writes import WriteLog
+from bcgc_mpi.samples.datasets import HeldData, Part, WholeData
 from bcgc_mpi.samples.loading import Loader
 
 
@@ -37,13 +39,19 @@ class Passes:
     replica: Replica
 
     def __init__(
-        self, master: Connection, objective: Objective, data: HeldData | WholeData
+        self, master: Connection, objective: Objective, data: dict[str, WholeData]
     ) -> None:
+        """`data` has the data sets that this rank was given, by name."""
         self._master, self._objective, self._data = master, objective, data
-        dataset = data.dataset if isinstance(data, WholeData) else None
-        self._mirror = Copy(objective.whole, objective.objects, dataset)
-        self._compiles, self._call = Compiles(master.compiling), Call()
-        self._loader: Loader | None = None
+        self._held: HeldData | None = None
+        self._mirror = Copy(
+            objective.whole, objective.objects, {n: d.dataset for n, d in data.items()}
+        )
+        self._compiles, self._call, self._source = Compiles(master.compiling), Call(), DATA
+        self._loaders: dict[str, Loader] = {}
+        self._writes: WriteLog | None = None
+        #: The samples of the pass that is under way.
+        self.slots = np.zeros(0, np.int64)
         #: Over the passes of the present request.
         self.timing = Timing()
 
@@ -57,50 +65,78 @@ class Passes:
         if assignment.layout and device:
             devices.make_current(torch.device(device))
             self._objective.whole.to(device)
+        if assignment.watches and not self._writes:
+            self._writes = WriteLog(self._objective, [one.dataset for one in self._data.values()])
         self._follow(changes)
         if assignment.layout:
             self.replica = Replica(self._objective, assignment.layout, aligned)
             self._master.mailbox.weights = self.replica.raw
+            if self._writes:
+                self._writes.follow(self.replica.layout)
         self.replica.watch()
         if shipment := assignment.shipment:
-            if shipment.outdated or not isinstance(self._data, HeldData):
-                self._data, self._loader = HeldData(), None
-            self._data.update(shipment.spans, shipment.fresh)
-        elif assignment.loaders and not self._loader:
-            assert isinstance(self._data, WholeData)
-            how = (assignment.loaders, assignment.repeated, self._objective.collate_fn is None)
-            self._loader = None if self._data.plain else Loader(self._data, *how)
+            if shipment.outdated or self._held is None:
+                self._held = HeldData()
+            self._held.update(shipment.spans, shipment.fresh)
+        how = (assignment.loaders, assignment.repeated, self._objective.collate_fn is None)
+        for name, data in self._data.items():
+            if shipment and name == DATA and name in self._loaders:
+                self._loaders.pop(name).close()
+            elif assignment.loaders and not (data.plain or (shipment and name == DATA)):
+                self._loaders.setdefault(name, Loader(data, *how))
         self.assignment = dataclasses.replace(assignment, shipment=None)
 
     def begin(self, step: Step, inputs: StepInputs) -> None:
-        self.step, self._call = step, inputs.call
+        self.step, self._call, self._source = step, inputs.call, inputs.source
         if "model" in self._follow(inputs.changes):
             self.replica.watch()
 
-    def load_ahead(self, rows: np.ndarray, positions: np.ndarray, steps: int = 0) -> None:
-        if self._loader and len(rows):
-            self._loader.order((self.assignment.seed, self.step.number + steps), rows, positions)
+    def load(self, inputs: StepInputs) -> None:
+        """The step's weights have arrived."""
+        self.replica.load(inputs.modes)
+        if self._writes:
+            self._writes.loaded(inputs.watched)
+
+    @property
+    def gradient(self) -> bool:
+        return self._call.gradient
+
+    def load_ahead(self, piece: Piece, steps: int = 0) -> None:
+        if (loader := self._loaders.get(self._source)) and piece.samples is None:
+            loader.order((self.assignment.seed, self.step.number + steps), *piece[:2])
+
+    def _take(self, piece: Piece) -> Part:
+        if piece.samples is not None:
+            return piece.samples
+        held = self._held if self._source == DATA else None
+        return (self._data[self._source] if held is None else held).take(piece.positions)
+
+    def _seeded(self, pieces: Sequence[Piece]) -> Iterator[tuple[np.ndarray, Part]]:
+        key, loader = (self.assignment.seed, self.step.number), self._loaders.get(self._source)
+        for piece in pieces:
+            self.slots = piece.slots
+            reseed(*key, int(piece.slots[0]))
+            loaded = loader and piece.samples is None
+            yield (
+                piece.slots,
+                loader.take(key, *piece[:2]) if loader and loaded else self._take(piece),
+            )
+        self.slots = self.slots[:0]
 
     def compute(
         self,
-        rows: np.ndarray,
-        positions: np.ndarray,
+        pieces: Sequence[Piece],
         usual_size: bool = True,
         needed: Collection[int] | None = None,
     ) -> Outcome:
-        """One pass over these rows of the batch. The first of them seeds it."""
-        own, step, size = self.assignment, self.step, len(positions)
-        key, started, cpu = (own.seed, step.number), time.monotonic(), time.thread_time()
+        """A pass over each piece, with the gradients added up."""
+        own, step, size = self.assignment, self.step, sum(len(piece.slots) for piece in pieces)
+        started, cpu = time.monotonic(), time.thread_time()
         try:
             with self._master.computing(), self._compiles.during_pass(usual_size):
-                reseed(*key, int(rows[0]))
-                loader = self._loader
-                samples = (
-                    loader.take(key, rows, positions) if loader else self._data.take(positions)
-                )
-                outcome = self.replica.run(samples, self._call, not rows[0], needed)
+                outcome = self.replica.run(self._seeded(pieces), self._call, needed)
         except Exception as error:
-            if size > 1 and devices.is_out_of_memory(error):
+            if size >= 2 * own.group and devices.is_out_of_memory(error):
                 raise TooLarge(size) from None
             raise
         cpu = time.thread_time() - cpu
@@ -119,25 +155,32 @@ class Passes:
         self.timing = Timing(*sums, max(before.longest, seconds), compiled)
         return outcome
 
-    def dry_run(self, positions: np.ndarray, seed: int) -> bytes:
-        """The figures of a pass that changes nothing. There are none if it fails."""
+    def dry_run(self, piece: Piece, seed: int) -> DryRun | None:
+        """A pass that changes nothing. None if it fails."""
         layout = self.replica.layout
         with contextlib.suppress(Exception), aside(layout), calm(layout.model):
             self.replica.reset()
-            reseed(seed, 1)
-            samples = self._data.take(positions)
-            return dry_run(self._objective, layout, samples, self._call, seed).figures.tobytes()
-        return b""
+            reseed(seed, purpose=LOADING)
+            return dry_run(self._objective, layout, self._take(piece), self._call, seed)
+        return None
+
+    def written(self, last: bool = False) -> str:
+        """What the passes have written since the last call."""
+        return self._writes.report(last) if self._writes else ""
 
     def close(self) -> None:
         self._compiles.close()
-        if self._loader:
-            self._loader.close()
+        for loader in self._loaders.values():
+            loader.close()
 
     def _follow(self, changes: bytes) -> set[str]:
-        changed = self._mirror.apply(changes) if changes else set()
-        if DATA in changed and isinstance(self._data, WholeData):
-            self._data.refresh()
-            if self._loader:
-                self._loader.close()
+        """Take up rank 0's changes. Returns the names of the roots that they are under."""
+        if not changes:
+            return set()
+        with self._writes.excused() if self._writes else contextlib.nullcontext():
+            changed = {path[0] for path in self._mirror.apply(changes)}
+        for name in changed & self._data.keys():
+            self._data[name].refresh()
+            if name in self._loaders:
+                self._loaders[name].close()
         return changed

@@ -11,8 +11,19 @@ import numpy as np
 
 from bcgc_mpi.gradients.sums import Outcome, Sum
 from bcgc_mpi.runtime.mailbox import Mailbox
-from bcgc_mpi.runtime.protocol import MASTER, Feed, Gather, Keep, PartialSum, Probe, Step, Weights
+from bcgc_mpi.runtime.protocol import (
+    MASTER,
+    Feed,
+    Gather,
+    Keep,
+    PartialSum,
+    Probe,
+    SharedSum,
+    Step,
+    Weights,
+)
 from bcgc_mpi.runtime.streams import Outflow, chunks, sum_chunks
+from bcgc_mpi.runtime.transport import shared_files
 
 # After a probe, the next one is expected for so many seconds.
 _PROBING = 0.5
@@ -37,6 +48,8 @@ class Relay:
         self._early: list[Weights] = []
         self._partial_sums: dict[tuple[int, int], np.ndarray] = {}
         self._latest_round, self._probed = 0, -_PROBING
+        #: The master's weights and their address, if they are on this host.
+        self._shared: tuple[str, np.ndarray | None] = ("", None)
 
     @property
     def has_weights(self) -> bool:
@@ -58,6 +71,11 @@ class Relay:
         self._chunk, self._have = step.chunk, set()
         self._weight_chunks = chunks(len(self._mailbox.weights), step.chunk)
         self.sum.clear()
+        if step.shared != self._shared[0]:
+            self._shared = step.shared, shared_files.opened(step.shared)
+        if (weights := self._shared[1]) is not None:
+            # A copy, so that no pass can write them. If the round is over, they may be torn.
+            self._mailbox.weights[:], self._weight_chunks = weights, []
         early, self._early = self._early, []
         for message in early:
             self.take(message)
@@ -106,6 +124,9 @@ class Relay:
     def _gather(self, order: Gather) -> None:
         own, places, number = self.sum, sum_chunks(self.sum.slot, self._chunk), order.gathering
         own.to_host()
+        if self._shared[0] and (address := shared_files.address(own.raw)):
+            self._mailbox.send(MASTER, SharedSum(self.round, number, address))
+            return
         self._partial_sums = {key: v for key, v in self._partial_sums.items() if key[0] >= number}
 
         @np.errstate(all="ignore")

@@ -15,28 +15,32 @@ from bcgc_mpi.backend.threads import chosen_threads, threads_restored
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.layout import signature
 from bcgc_mpi.gradients.objective import Objective, lone_samples_allowed, without_gradient_hooks
+from bcgc_mpi.mirroring.mirror import frozen_mark
 from bcgc_mpi.runtime.job import Job
-from bcgc_mpi.runtime.protocol import Hello, Left
-from bcgc_mpi.runtime.transport import environment
+from bcgc_mpi.runtime.protocol import MASTER, Hello, Left
+from bcgc_mpi.runtime.transport import environment, shared_files
 from bcgc_mpi.runtime.worker.connection import Connection
 from bcgc_mpi.runtime.worker.loop import Worker
 from bcgc_mpi.runtime.worker.passes import Passes
 from bcgc_mpi.samples.contents import contents
-from bcgc_mpi.samples.datasets import HeldData, WholeData
+from bcgc_mpi.samples.datasets import WholeData
 from bcgc_mpi.version import __version__
 
 
-def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
-    """Work for the master until it leaves the session."""
+def serve(job: Job, build: Callable[[], Objective], datasets: dict[str, Any]) -> None:
+    """Work for the master until it leaves the session. `datasets` are by name."""
     channel, master = job.channel, Connection(job)
     hello = {"version": __version__, **environment.machine()}
+    near, written = channel.world.wake_ups.reaches(MASTER), ""
+    hello["token"] = shared_files.address(shared_files.token()) if near else ""
     try:
         objective = build()
-        data = HeldData() if dataset is None else WholeData(dataset)
+        data = {name: WholeData(dataset) for name, dataset in datasets.items()}
         hello |= {
             "model": signature(objective.whole),
-            "contents": contents(data) if isinstance(data, WholeData) else None,
-            "samples": None if dataset is None else len(dataset),
+            "contents": {name: contents(own) for name, own in data.items()},
+            "samples": {name: own.ring.size for name, own in data.items()},
+            "frozen": frozen_mark(objective.whole),
             "threads": chosen_threads(),
             "threaded": channel.world.threads_allowed,
             "accelerators": devices.accelerators(),
@@ -61,8 +65,9 @@ def serve(job: Job, build: Callable[[], Objective], dataset: Any) -> None:
                 contextlib.closing(Passes(master, objective, data)) as passes,
             ):
                 Worker(master, passes).serve()
+                written = passes.written(last=True)
     finally:
         job.serving = False
     if master.closing:
         raise SystemExit(0)
-    master.send(Left(job.sessions, job=False))
+    master.send(Left(job.sessions, job=False, written=written))

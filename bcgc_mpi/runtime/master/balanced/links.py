@@ -70,6 +70,8 @@ class Links:
         self, round: int, held: Mapping[int, Sequence[Span]], length: int
     ) -> tuple[int, ...]:
         """The ranks to use for a model of `length` bytes, those with slow links last."""
+        if not held:
+            return ()
         self._count_losses()
         rested = self._resting and time.monotonic() - self._measured > _RESTING * self._cost
         if len(held) > 1 and (not self._rates or self._lost > self._cost or rested):
@@ -90,7 +92,16 @@ class Links:
                 "The link to %s carries %s. It gets no work.", self._inbox.peers[rank], speeds
             )
         self._resting = resting
-        return tuple(sorted(set(held) - resting, key=lambda r: (_SLOW * rates[r] < usual, r)))
+        ranks = sorted(set(held) - resting, key=lambda r: (_SLOW * rates[r] < usual, r))
+        return tuple(self.by_host(ranks))
+
+    def by_host(self, ranks: Sequence[int]) -> list[int]:
+        """Each host's ranks side by side, so that a chain crosses its link once each way."""
+        hosts: dict[object, list[int]] = {}
+        for rank in ranks:
+            hello = self._inbox.peers[rank].hello
+            hosts.setdefault((hello["machine"], hello["network"]), []).append(rank)
+        return [rank for own in hosts.values() for rank in own]
 
     def took(self, seconds: float) -> None:
         self._slowest = max(self._slowest, seconds)

@@ -7,26 +7,34 @@ end, and then `streaming.py` moves the weights and the sums.
 
 from __future__ import annotations
 
+import math
+import pickle
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
+from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
+from bcgc_mpi.balancing.sizes import Sizes
 from bcgc_mpi.balancing.zones import Span, local_rows, zones_of
+from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.objective import uses_batch_statistics
+from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.task import BlockTask, Task
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime import protocol
 from bcgc_mpi.runtime.master.balanced.links import Links
 from bcgc_mpi.runtime.master.balanced.streaming import Streaming
 from bcgc_mpi.runtime.master.peers import Peer
-from bcgc_mpi.runtime.master.steps import Round, Steps
+from bcgc_mpi.runtime.master.steps import UNSENDABLE, Round, Steps
+from bcgc_mpi.runtime.payloads import PassInputs
 
 # Batch statistics need several samples.
-_LEAST_NORMALISED = 16
+LEAST_NORMALISED = 16
 
 
 @dataclass
@@ -37,17 +45,18 @@ class BalancedSteps(Steps):
 
     def __post_init__(self) -> None:
         self._send, self._channel = self.inbox.mailbox.send, self.inbox.mailbox.channel
-        least = _LEAST_NORMALISED if uses_batch_statistics(self.model.layout.model) else 1
+        self._least = LEAST_NORMALISED if uses_batch_statistics(self.model.layout.model) else 1
         #: Its worker n is rank n + 1.
-        self._scheduler = Scheduler(self._channel.world.size - 1, least, self.holdings.loaders > 0)
+        self._scheduler = Scheduler(self._channel.world.size - 1, self.holdings.loaders > 0)
         self._streaming: Streaming | None = None
         #: The workers that this round can use and has not yet, and those that take part.
         self._waiting: list[Peer] = []
         self._members: set[Peer] = set()
+        self._compiled = False
 
     def advance(self) -> bool:
         scheduler, streaming, round = self._scheduler, self._streaming, self.round
-        now, reports = time.monotonic(), self.inbox.reports()
+        now, reports = time.monotonic(), self._news()
         for peer, message in reports:
             self._heard(peer, message, now)
         for peer in [p for p in self._members if p.lost or (streaming and streaming.is_silent(p))]:
@@ -76,60 +85,80 @@ class BalancedSteps(Steps):
                 stretch = self._scheduler.finish(
                     peer.rank - 1, timing.seconds, now, not timing.compiled
                 )
-                self.work.add(peer.rank, timing)
-                if current and self._streaming:
-                    self._send(
-                        peer.rank, protocol.Keep(message.round, message.number, stretch.counted)
-                    )
-                elif current and stretch.counted:
-                    self.model.total.add(self.setups.slots[0], [(message.gradient, 1.0)])
+                self._compiled |= timing.compiled
+                if self.round.batch.call.gradient:
+                    self.work.add(peer.rank, timing)
+                if current:
+                    self._take(peer, message, stretch)
             case protocol.Ready(finished=True) if current and self._streaming:
                 self._scheduler.join(peer.rank - 1, now)
                 self._streaming.joined(peer)
-            case protocol.PartialSum() if current and self._streaming:
-                self._streaming.heard(message)
+            case protocol.PartialSum() | protocol.SharedSum() if current and self._streaming:
+                self._streaming.heard(peer, message)
             case protocol.OutOfMemory():
                 self.sizes.out_of_memory(peer, message.samples)
-                self._scheduler.limit(peer.rank - 1, message.samples // 2)
+                self._scheduler.limit(
+                    peer.rank - 1, self.round.batch.cuts.rows_for(message.samples // 2)
+                )
+
+    def _take(self, peer: Peer, done: protocol.Done, stretch: Stretch) -> None:
+        self._results[stretch] = done.timing.seconds, done.outputs
+        if not self.round.batch.call.gradient:
+            if stretch.counted:
+                self.model.total.add_counted(np.frombuffer(done.gradient))
+        elif self._streaming:
+            self._send(peer.rank, protocol.Keep(done.round, done.number, stretch.counted))
+        elif stretch.counted:
+            self.model.total.add(self.setups.slots[0], [(done.gradient, 1.0)])
 
     def _hand_out(self, stretch: Stretch) -> None:
-        peer, batch = self.inbox.peers[stretch.worker + 1], self.round.batch
+        peer, batch, upcoming = self.inbox.peers[stretch.worker + 1], self.round.batch, None
         if peer.rank not in self.round.sent:
             self._start(peer)
-        ahead = slice(*self._ahead.pop(stretch.worker, (0, 0)))
-        request = protocol.Pass(
-            self.round.number,
-            stretch.number,
-            usual_size=len(stretch) == self._largest,
-            start=stretch.start,
-            next_start=ahead.start,
-            positions=batch.positions[stretch.start : stretch.stop].tobytes(),
-            next_positions=b"" if batch.upcoming is None else batch.upcoming[ahead].tobytes(),
-        )
-        self._send(peer.rank, request)
+        if batch.upcoming and len(rows := np.arange(*self._ahead.pop(stretch.worker, (0, 0)))):
+            slots = np.concatenate(batch.upcoming.passes(rows))
+            upcoming = Piece(slots, batch.upcoming.positions[slots], None)
+        inputs = packed(PassInputs([*map(batch.piece, self._slots(stretch))], upcoming), UNSENDABLE)
+        usual_size = len(stretch) == self._largest
+        self._send(peer.rank, protocol.Pass(self.round.number, stretch.number, usual_size, inputs))
         peer.owed += 1
+
+    def _slots(self, stretch: Stretch) -> list[np.ndarray]:
+        return self.round.batch.cuts.passes(np.arange(stretch.start, stretch.stop))
 
     def _admit(self, peer: Peer, now: float) -> None:
         self._waiting.remove(peer)
         self._members.add(peer)
-        if self._streaming:  # It gets passes once it has the weights.
+        if self._streaming and not self._shared(peer):  # It gets passes once it has the weights.
             self._start(peer)
             self._streaming.add(peer)
             peer.owed += 1
         else:  # It gets the weights with its first pass.
             self._scheduler.join(peer.rank - 1, now)
 
+    def _shared(self, peer: Peer) -> str:
+        """Where it finds the weights on its own host, if it does."""
+        return self._streaming.address if self._streaming and self.setups.shares(peer) else ""
+
     def _start(self, peer: Peer) -> None:
-        round, delay = self.round, self.round.delays[peer.rank]
+        round, delay, streaming = self.round, self.round.delays[peer.rank], self._streaming
         if self.delays_per_subset:
-            delay *= len(round.ranks) / len(round.batch.positions)
-        self._send_step(peer, delay, chunk=self._streaming.chunk if self._streaming else 0)
+            delay *= len(round.ranks) / round.batch.cuts.size
+        if streaming and self._shared(peer):
+            streaming.add_sharing(peer)
+        self._send_step(
+            peer, delay, chunk=streaming.chunk if streaming else 0, shared=self._shared(peer)
+        )
 
     def _leave_out(self, peer: Peer, now: float) -> None:
         """Its work goes to the others, and so does the sum that it holds. It may come back."""
         self._members.remove(peer)
         self._waiting.append(peer)
-        self._scheduler.leave(peer.rank - 1, now, with_results=bool(self._streaming))
+        self._scheduler.leave(
+            peer.rank - 1,
+            now,
+            with_results=bool(self._streaming) and self.round.batch.call.gradient,
+        )
         if self._streaming:
             self._streaming.remove(peer)
         self.round.sent.pop(peer.rank, None)
@@ -138,27 +167,36 @@ class BalancedSteps(Steps):
 
     def prepare(self, plan: Plan, ranks: tuple[int, ...]) -> None:
         if self.setups.outdated(plan, ranks):
-            self._streamed = self.links.streams(self.model.layout)
             whole = BlockTask(plan.parameters, np.array([0.0, 1.0]), {0: 1.0}, False, 0.0)
-            data = (self.model.data.ring.size, self.holdings.shipped)
+            data = (self.model.samples, self.holdings.shipped)
             task = Task("samples", (whole,), self.sizes.coded(plan), *data, balanced=True)
-            self.setups.renew(plan, dict.fromkeys(ranks, task), self._streamed)
+            self.setups.renew(
+                plan, dict.fromkeys(ranks, task), self.links.streams(self.model.layout)
+            )
 
     def begin(self, round: Round) -> None:
-        ranks, batch, held = round.ranks, round.batch, self.holdings.rows(round.batch.positions)
+        ranks, batch, cuts = round.ranks, round.batch, round.batch.cuts
         self.round, self._members, self._streaming = round, set(), None
-        if self._streamed:
-            ranks = self.links.usable(round.number, held, len(round.weights.raw))
+        #: For each pass that was reported, its seconds and its pickled outputs.
+        self._results: dict[Stretch, tuple[float, Any]] = {}
+        held = self.holdings.rows(cuts, batch.call)
+        if self.setups.streamed:
             sums = (self.setups.slots[0], self.model.total)
+            near = [rank for rank in ranks if self.setups.shares(self.inbox.peers[rank])]
+            linked = {rank: held[rank] for rank in held.keys() - near}
+            ranks = (*near, *self.links.usable(round.number, linked, len(round.weights.raw)))
             self._streaming = Streaming(self.inbox.mailbox, round, *sums, self.links)
         self._waiting = [self.inbox.peers[rank] for rank in ranks]
-        rows = len(batch.positions)
-        self._largest = self.sizes.balanced(round.plan, rows)
-        self._scheduler.begin(time.monotonic(), rows, self._by_worker(held), self._largest)
+        self._largest = cuts.rows_for(self.sizes.of(round.plan, batch))
+        least = -(-self._least * cuts.rows // cuts.size) if batch.call.gradient else 1
+        sizes = Sizes(
+            self._largest, least, self._compiled or torch.backends.cudnn.benchmark, cuts.row_cost
+        )
+        self._scheduler.begin(time.monotonic(), cuts.rows, self._by_worker(held), sizes)
         self._ahead: dict[int, Span] = {}
         if batch.upcoming is not None:
-            spans = self._by_worker(self.holdings.rows(batch.upcoming))
-            self._ahead = local_rows(zones_of(len(batch.upcoming), spans))
+            spans = self._by_worker(self.holdings.rows(batch.upcoming, batch.call))
+            self._ahead = local_rows(zones_of(batch.upcoming.rows, spans))
 
     def _by_worker(self, held: dict[int, list[Span]]) -> list[list[Span]]:
         usable = {peer.rank for peer in self._waiting}
@@ -166,11 +204,14 @@ class BalancedSteps(Steps):
 
     def nap(self) -> None:
         scheduler, poll, now = self._scheduler, self.pacing.poll, time.monotonic()
-        if self._streaming or self._channel.pending:
+        if (self._streaming and self._streaming.flowing) or self._channel.pending:
             self._channel.nap(poll)
         else:
             quiet = 0 if self._waiting else scheduler.quiet_until - now
-            self._channel.await_frame(poll, quiet, scheduler.review_at - now)
+            longest = min(
+                scheduler.review_at - now, self.pacing.relay_pulse if self._streaming else math.inf
+            )
+            self._channel.await_frame(poll, quiet, longest)
 
     def end(self) -> None:
         for peer in self._members:
@@ -178,14 +219,29 @@ class BalancedSteps(Steps):
                 self._send(peer.rank, protocol.Drop(self.round.number))
         if self.round.decoded:
             self.inbox.liveness.step_took(self.round.elapsed)
-            for stretch in self._scheduler.stretches:
-                self.work.handed_out(stretch.worker + 1, len(stretch), stretch.counted)
+            for stretch in self._scheduler.stretches if self.round.batch.call.gradient else ():
+                self.work.handed_out(stretch.worker + 1, self._samples(stretch), stretch.counted)
+
+    def _samples(self, stretch: Stretch) -> int:
+        bounds = self.round.batch.cuts.bounds
+        return len(stretch) if bounds is None else int(bounds[stretch.stop] - bounds[stretch.start])
 
     def survives(self, lost: set[int]) -> bool:
         return self._scheduler.can_end_without([rank - 1 for rank in lost])
 
     def passes(self) -> Iterator[np.ndarray]:
-        return (np.arange(one.start, one.stop) for one in self._scheduler.stretches if one.counted)
+        return (own for one in self._scheduler.stretches if one.counted for own in self._slots(one))
+
+    def outputs(self) -> list[Output]:
+        pickled = (own for one, (_, own) in self._results.items() if one.counted and len(own))
+        return [output for own in pickled for output in pickle.loads(own)]
+
+    def seconds_in_passes(self) -> tuple[float, float]:
+        end, seconds = self.round.started + self.round.decoded_at, [0.0, 0.0]
+        for one in self._scheduler.stretches:
+            unreported = max((one.ended or end) - one.begun, 0.0), b""
+            seconds[not one.counted] += self._results.get(one, unreported)[0]
+        return seconds[0], seconds[1]
 
     def contributors(self) -> list[int]:
         return sorted({one.worker + 1 for one in self._scheduler.stretches if one.counted})
@@ -197,9 +253,9 @@ class BalancedSteps(Steps):
             end = None if one.ended is None else one.ended - round.started
             start = max(one.begun - round.started, 0.0)
             lanes[one.worker + 1].append(
-                {"start": start, "seconds": end, "samples": len(one), "used": one.counted}
+                {"start": start, "seconds": end, "samples": self._samples(one), "used": one.counted}
             )
         return {
-            "route": "relay" if self._streaming and self._streaming.relayed else "direct",
+            "route": self._streaming.route if self._streaming else "direct",
             "lanes": [{"rank": rank, "passes": passes} for rank, passes in lanes.items()],
         }

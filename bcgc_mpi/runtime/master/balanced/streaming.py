@@ -1,7 +1,8 @@
 """Moves a large model's weights to the workers, and their sums back, in one round.
 
 Direct, each worker has a stream from the master and one to it. Relayed, the workers form a chain:
-the master feeds the first, and hears from the last.
+the master feeds the first, and hears from the last. Workers on the master's host are in neither:
+they read the weights from its memory, and it reads their sums from theirs.
 """
 
 from __future__ import annotations
@@ -17,8 +18,9 @@ from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.master.balanced.links import Links
 from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.steps import Round
-from bcgc_mpi.runtime.protocol import MASTER, Feed, Gather, PartialSum, Weights
+from bcgc_mpi.runtime.protocol import MASTER, Feed, Gather, PartialSum, SharedSum, Weights
 from bcgc_mpi.runtime.streams import Outflow, chunks, sum_chunks
+from bcgc_mpi.runtime.transport import shared_files
 from bcgc_mpi.runtime.transport.pacing import MISSED_PULSES
 
 
@@ -29,8 +31,9 @@ class Streaming:
         self._mailbox, self._round, self._slot, self._total = mailbox, round, slot, total
         self._links, self.relayed = links, links.relayed
         self.chunk, raw = chunk_size(slot.nbytes, len(round.ranks)), round.weights.raw
-        places = enumerate(chunks(len(raw), self.chunk))
-        self._weights = [Weights(round.number, index, raw[place]) for index, place in places]
+        self.address = shared_files.address(raw)
+        self._sharing: set[int] = set()
+        self._weights = chunks(len(raw), self.chunk)
         self._places = sum_chunks(slot, self.chunk)
         #: The ranks in the order in which they were added, and when, for those that lack weights.
         self._chain: list[int] = []
@@ -49,36 +52,62 @@ class Streaming:
         self._chain.append(peer.rank)
         self._feed(len(self._chain) - 1)
 
+    def add_sharing(self, peer: Peer) -> None:
+        self._sharing.add(peer.rank)
+        peer.heard = time.monotonic()
+
+    @property
+    def flowing(self) -> bool:
+        return bool(self._chain)
+
+    @property
+    def route(self) -> str:
+        return "memory" if not self._chain else "relay" if self.relayed else "direct"
+
     def joined(self, peer: Peer) -> None:
         self._links.took(time.monotonic() - self._unfed.pop(peer.rank))
 
     def is_silent(self, peer: Peer) -> bool:
         """One that proves to be merely slow to answer gets more time, or no step would end."""
-        return time.monotonic() - peer.heard > self._patience * 2 ** self._removed.get(peer.rank, 0)
+        patience = self._patience * 2 ** self._removed.get(peer.rank, 0)
+        return peer.rank in self._round.sent and time.monotonic() - peer.heard > patience
 
     def remove(self, peer: Peer) -> None:
         """Bypass it."""
-        rank, place = peer.rank, self._chain.index(peer.rank)
-        del self._chain[place]
-        self._unfed.pop(rank, None)
-        self._feeds.pop(rank, None)
+        rank = peer.rank
         self._removed[rank] = self._removed.get(rank, 0) + 1
-        if self.relayed and place < len(self._chain) and self._chain[place] in self._unfed:
-            self._feed(place)
+        self._sharing.discard(rank)
         if rank in self._gathered:
             self._gathered = set()
+        if rank in self._chain:
+            del self._chain[place := self._chain.index(rank)]
+            self._unfed.pop(rank, None)
+            self._feeds.pop(rank, None)
+            if self.relayed and place < len(self._chain) and self._chain[place] in self._unfed:
+                self._feed(place)
 
     def _feed(self, place: int) -> None:
-        rank, weights = self._chain[place], self._weights
+        rank, round, places = self._chain[place], self._round, self._weights
         if self.relayed and place:
-            self._mailbox.send(self._chain[place - 1], Feed(self._round.number, rank))
+            self._mailbox.send(self._chain[place - 1], Feed(round.number, rank))
         else:
-            self._feeds[rank] = Outflow(self._mailbox, rank, len(weights), weights.__getitem__)
+            chunk = lambda index: Weights(round.number, index, round.weights.raw[places[index]])  # noqa: E731
+            self._feeds[rank] = Outflow(self._mailbox, rank, len(places), chunk)
 
-    def heard(self, chunk: PartialSum) -> None:
-        if self._gathered and chunk.gathering == self._gathering:
-            self._total.add_chunk(self._slot, self._places[chunk.index].start, chunk.data)
+    def heard(self, peer: Peer, part: PartialSum | SharedSum) -> None:
+        if not self._gathered or part.gathering != self._gathering:
+            return
+        if isinstance(part, PartialSum):
+            self._total.add_chunk(self._slot, self._places[part.index].start, part.data)
             self._lacking, self._progressed = self._lacking - 1, time.monotonic()
+            return
+        if peer.shared_sum[0] != part.address:
+            peer.shared_sum = part.address, shared_files.opened(part.address)
+        if peer.shared_sum[1] is None:  # It has just died, or its memory is out of reach.
+            peer.shares, self._round.abandoned = False, True
+        else:
+            self._total.refer_to(self._slot, peer.shared_sum[1])
+            self._lacking -= len(self._places)
 
     def advance(self, scheduler: Scheduler) -> bool:
         """True once the total has the sums of just the passes that were counted."""
@@ -86,15 +115,18 @@ class Streaming:
             feed.advance()
         now = time.monotonic()
         self._covered = (self._covered or now) if scheduler.done else 0.0
-        if not scheduler.done:
-            return False
+        if not (scheduler.done and self._round.batch.call.gradient):
+            return scheduler.done
         if not self._gathered:
             self._gather([one for one in scheduler.stretches if one.counted])
         if self._lacking:
             stuck = now - max(self._progressed, self._covered)
-            self._round.abandoned |= self.relayed and self._links.give_up_relay(stuck, "sum")
+            self._round.abandoned |= self.route == "relay" and self._links.give_up_relay(
+                stuck, "sum"
+            )
             return False
-        self._links.took(now - self._covered)
+        if self._chain:
+            self._links.took(now - self._covered)
         if self.relayed and (later := self._chain[1:]):
             self._links.passed_on(not self._unfed.keys() >= set(later), self._round.elapsed)
         return True
@@ -104,8 +136,13 @@ class Streaming:
         self._gathered, self._gathering = {one.worker + 1 for one in passes}, self._gathering + 1
         if self._gathering > 1:
             self._total.clear()
-        holders = [rank for rank in self._chain if rank in self._gathered]
-        self._lacking = len(self._places) * (1 if self.relayed else len(holders))
+        # In the order of the hosts, so that the sum enters and leaves each of them once.
+        holders = self._links.by_host([rank for rank in self._chain if rank in self._gathered])
+        sharing = self._sharing & self._gathered
+        streams = min(len(holders), 1) if self.relayed else len(holders)
+        self._lacking = len(self._places) * (streams + len(sharing))
+        for rank in sharing:
+            self._mailbox.send(rank, Gather(self._round.number, self._gathering, MASTER, False))
         for place, (rank, following) in enumerate(itertools.pairwise([*holders, MASTER])):
             target, fed = (following, place > 0) if self.relayed else (MASTER, False)
             self._mailbox.send(rank, Gather(self._round.number, self._gathering, target, fed))

@@ -6,18 +6,23 @@ results. Once every block is decoded, it tells the workers that are still busy t
 
 from __future__ import annotations
 
+import itertools
+import pickle
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from bcgc_mpi.gradients.batch import Piece
+from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.task import Task, schedule
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime.master.coded.decoding import Decoding
 from bcgc_mpi.runtime.master.coded.tasks import blocks_of
+from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.steps import Round, Steps
-from bcgc_mpi.runtime.protocol import Drop, Offer, OutOfMemory, Ready, Result
+from bcgc_mpi.runtime.protocol import Drop, Offer, OutOfMemory, Outputs, Ready, Result
 from bcgc_mpi.runtime.transport.buffers import Pool
 
 
@@ -28,13 +33,16 @@ class CodedSteps(Steps):
         self.round, self._waiting = round, [self.inbox.peers[rank] for rank in round.ranks]
         slots, total = self.setups.slots, self.model.total
         self._decoding = Decoding(self.inbox.mailbox, round, slots, total, self._pool)
+        self._outputs: dict[int, Output] = {}
 
     def advance(self) -> bool:
         round, decoding = self.round, self._decoding
-        for peer, message in self.inbox.reports():
+        for peer, message in self._news():
             match message:
                 case Result() | Offer() if message.round == round.number:
                     decoding.heard(peer.rank, message)
+                case Outputs() if message.round == round.number:  # Several workers make each pass.
+                    self._outputs |= {one.slots[0]: one for one in pickle.loads(message.pickled)}
                 case Ready():
                     if message.timing.samples and not peer.lost:
                         self.work.add(peer.rank, message.timing)
@@ -45,8 +53,8 @@ class CodedSteps(Steps):
         # A worker that is still busy with an earlier step gets this one when it has answered.
         for peer in [peer for peer in self._waiting if self.setups.is_ready(peer, round.number)]:
             self._waiting.remove(peer)
-            positions = None if round.batch.whole else round.batch.positions
-            self._send_step(peer, round.delays[peer.rank], positions)
+            cuts = None if round.batch.whole else round.batch.cuts
+            self._send_step(peer, round.delays[peer.rank], (cuts, self._carried(peer)))
             peer.owed += 1
         return decoding.advance()
 
@@ -66,8 +74,16 @@ class CodedSteps(Steps):
             self._pool = Pool()
 
     def _task(self, plan: Plan, worker: int | None) -> Task:
-        data = (self.model.data.ring.size, self.holdings.shipped)
+        data = (self.model.samples, self.holdings.shipped)
         return Task(plan.split, blocks_of(plan, worker), self.sizes.coded(plan), *data)
+
+    def _carried(self, peer: Peer) -> Piece | None:
+        """The samples of this worker's passes, if they travel."""
+        if (batch := self.round.batch).carried is None:
+            return None
+        passes = itertools.chain(*schedule(self.setups.task_of(peer), batch.cuts))
+        slots = np.concatenate([np.zeros(0, np.int64), *(one.rows for one in passes)])
+        return batch.piece(np.unique(slots))
 
     def nap(self) -> None:
         round, pacing, decoding = self.round, self.pacing, self._decoding
@@ -84,8 +100,19 @@ class CodedSteps(Steps):
         return self._decoding.sending
 
     def passes(self) -> Iterator[np.ndarray]:
-        blocks = schedule(self._task(self.round.plan, None), self.round.batch.positions)
+        blocks = schedule(self._task(self.round.plan, None), self.round.batch.cuts)
         return (one.rows for passes in blocks for one in passes)
+
+    def outputs(self) -> list[Output]:
+        return list(self._outputs.values())
+
+    def seconds_in_passes(self) -> tuple[float, float]:
+        """A worker's time counts up to its last result that was used."""
+        round, arrivals = self.round, self._decoding.arrivals
+        used = {one.rank: one.seconds - round.sent[one.rank] for one in arrivals if one.used}
+        last = {one.rank: one.seconds for one in arrivals if one.block == len(round.decoded) - 1}
+        busy = sum(last.get(rank, round.decoded_at) - sent for rank, sent in round.sent.items())
+        return sum(used.values()), max(busy - sum(used.values()), 0.0)
 
     def contributors(self) -> list[int]:
         return sorted({one.rank for one in self._decoding.arrivals if one.used})

@@ -1,0 +1,82 @@
+"""What a cut does to code that works on a whole batch: failures, and noisy statistics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from bcgc_mpi.checking.sandbox import Sandbox
+from bcgc_mpi.errors import TrainingError
+from bcgc_mpi.files import Notices
+from bcgc_mpi.runtime.master.balanced.step import LEAST_NORMALISED
+from bcgc_mpi.samples.datasets import Part
+
+_LARGEST_GROUP = 64
+
+
+def blame(
+    sandbox: Sandbox, take: Callable[[np.ndarray], Part], slots: np.ndarray, size: int
+) -> TrainingError | None:
+    """The error to raise if the loss fails on these slots, and works on the batch of that size."""
+
+    def failure(slots: np.ndarray) -> Exception | None:
+        sandbox.undo()
+        try:
+            sandbox.forward(take(slots))
+        except Exception as error:
+            return error
+        return None
+
+    if len(slots) == size or (error := failure(slots)) is None or failure(np.arange(size)):
+        return None
+
+    def works(group: int) -> bool:
+        spans = [(0, group), (group, 2 * group), (0, 2 * group), (0, 3 * group)]
+        return not any(failure(np.arange(*span)) for span in spans if span[1] <= size)
+
+    group = next(filter(works, range(2, min(size // 2, _LARGEST_GROUP) + 1)), None)
+    remedy = f"Pass multiple_of={group} to start() or connect()"
+    if group is None:
+        remedy = (
+            "Let it take any number of samples, and pass what it needs of the others in the batch"
+        )
+    return TrainingError(
+        f"loss_fn fails on a pass of {len(slots)} of the batch's {size} samples "
+        f"({type(error).__name__}: {str(error).partition(chr(10))[0]}), and works on the whole "
+        f"batch. So the cut is the cause. {remedy}."
+    )
+
+
+class BatchStatistics:
+    def __init__(self, model: nn.Module) -> None:
+        self._layers = {n: one for n, one in model.named_modules() if isinstance(one, _BatchNorm)}
+        self._notices = Notices()
+
+    def look_at(self, passes: Iterable[np.ndarray], size: int) -> None:
+        """The slots of each pass of a batch of that size."""
+        layers = self._layers.items()
+        using = {name: one for name, one in layers if one.training or one.running_mean is None}
+        synced = [name for name, one in using.items() if isinstance(one, nn.SyncBatchNorm)]
+        if (
+            not using
+            or self._notices.gave("synced")
+            or (self._notices.gave("small") and not synced)
+        ):
+            return
+        if (smallest := min(map(len, passes))) < size and synced:
+            self._notices.warn(
+                f"The SyncBatchNorm {synced[0]} takes its statistics from each pass alone, such as "
+                f"{smallest} of the batch's {size} samples: a pass does not wait for others. Use "
+                "GroupNorm or LayerNorm, or choose how many samples it sees with multiple_of=.",
+                about="synced",
+            )
+        elif smallest < min(LEAST_NORMALISED, size):
+            self._notices.warn(
+                f"BatchNorm takes its statistics from each pass, and one has only {smallest} of "
+                f"the batch's {size} samples. Pass multiple_of={LEAST_NORMALISED}, or use "
+                "GroupNorm.",
+                about="small",
+            )

@@ -1,0 +1,195 @@
+"""A batch as a `DataLoader` yields it, and cutting it along its first dimension."""
+
+from __future__ import annotations
+
+import collections
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from bcgc_mpi.errors import InputError
+
+Path = tuple[Any, ...]
+# A batch that is one list of more like tensors than this is a list of samples, and not of fields.
+_MOST_FIELDS = 8
+_DEEPEST = 32
+
+
+def _fields(value: Any) -> dict[Any, Any] | None:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, list | tuple):
+        return dict(enumerate(value))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return None
+
+
+def _rebuilt(value: Any, fields: dict[Any, Any]) -> Any:
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))(fields.values())
+    if isinstance(value, Mapping) and not isinstance(value, MutableMapping):
+        return fields
+    twin = copy.copy(value)
+    for key, part in fields.items():
+        if isinstance(twin, MutableMapping):
+            twin[key] = part
+        else:
+            object.__setattr__(twin, key, part)
+    return twin
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, torch.Tensor | np.ndarray) and value.ndim > 0
+
+
+def _may_list_samples(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not hasattr(value, "_fields") and bool(value)
+
+
+def copied(value: Any) -> Any:
+    """With tensors and containers of its own, so that a loss may change it in place."""
+    if isinstance(value, torch.Tensor):
+        return value.detach().clone()
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    fields = _fields(value)
+    return _rebuilt(value, {key: copied(part) for key, part in fields.items()}) if fields else value
+
+
+class Collated(NamedTuple):
+    batch: Any
+    size: int
+    #: The parts that have an entry for each sample. The rest goes whole to each pass.
+    cut: frozenset[Path]
+
+    def take(self, rows: np.ndarray) -> Collated:
+        def part_of(part: Any) -> Any:
+            if isinstance(part, torch.Tensor):
+                return part.index_select(0, torch.from_numpy(rows).to(part.device))
+            return part[rows] if isinstance(part, np.ndarray) else type(part)(part[n] for n in rows)
+
+        return Collated(self.mapped(part_of), len(rows), self.cut)
+
+    def mapped(self, change: Callable[[Any], Any]) -> Any:
+        """The batch, with each part that is cut replaced."""
+
+        def visit(value: Any, path: Path) -> Any:
+            if path in self.cut:
+                return change(value)
+            if not any(own[: len(path)] == path for own in self.cut):
+                return value
+            fields = (_fields(value) or {}).items()
+            return _rebuilt(value, {key: visit(part, (*path, key)) for key, part in fields})
+
+        return visit(self.batch, ())
+
+    def sample(self, row: int) -> Any:
+        return self.mapped(lambda part: part[row])
+
+    def collated(self, collate: object) -> Any:
+        return self.batch
+
+    def copy(self) -> Collated:
+        return Collated(copied(self.batch), self.size, self.cut)
+
+
+class BatchReader:
+    """A list may hold a batch's fields, as `[inputs, labels]` does, or one entry for each sample."""
+
+    def __init__(self) -> None:
+        #: What earlier batches have shown: whether the list at that path holds samples.
+        self._known: dict[Path, bool] = {}
+
+    def read(self, batch: Any) -> tuple[Collated, bool]:
+        """Also whether it may be cut: not if one of its lists can be read both ways."""
+        votes = collections.Counter(self._sizes(batch, ()))
+        if not votes:
+            raise InputError(
+                f"The batch ({type(batch).__name__}) has no tensor, array or list with an entry "
+                "for each sample. Pass what a DataLoader yields, in tuples, dicts or dataclasses."
+            )
+        if not (size := max(votes, key=votes.__getitem__)):
+            raise InputError("The batch is empty. Pass one sample at least.")
+        self._unclear, learnt = False, dict[Path, bool]()
+        cut = frozenset(self._cut(batch, (), size, learnt))
+        self._known |= learnt
+        return Collated(batch, size, cut), not self._unclear
+
+    def _sizes(self, value: Any, path: Path) -> Iterator[int]:
+        """Each part's possible numbers of samples, the likelier first."""
+        if len(path) > _DEEPEST:
+            raise InputError(f"The batch nests its parts over {_DEEPEST} deep. Flatten it.")
+        if _is_array(value):
+            yield len(value)
+        elif (fields := _fields(value)) is not None:
+            listing = _may_list_samples(value) and self._known.get(path)
+            if _may_list_samples(value) and listing is None and not path:
+                listing = _are_samples(value)
+            inner = (
+                []
+                if listing
+                else [n for key, one in fields.items() for n in self._sizes(one, (*path, key))]
+            )
+            if not _may_list_samples(value) or (inner and (not path or listing is False)):
+                yield from inner
+            else:  # A list's entries have one vote between them, and only if they agree.
+                yield from inner[:1] * (len(set(inner)) == 1)
+                yield len(value)
+
+    def _cut(self, value: Any, path: Path, size: int, learnt: dict[Path, bool]) -> list[Path]:
+        if _is_array(value):
+            if len(value) != size:
+                raise _disagreement(path, len(value), size)
+            if getattr(value, "grad_fn", None) is not None:
+                raise InputError(
+                    f"{_name(path)} was computed with a gradient, and a batch gets none. Detach "
+                    "it, or compute it inside loss_fn."
+                )
+            return [path]
+        fits, inner = _may_list_samples(value) and len(value) == size, dict[Path, bool]()
+        if fits and self._known.get(path):
+            return [path]
+        try:
+            fields = (_fields(value) or {}).items()
+            found = [
+                own for key, one in fields for own in self._cut(one, (*path, key), size, inner)
+            ]
+        except InputError:
+            if not fits or (not path and not _are_samples(value)):
+                raise
+            found = []
+        if not _may_list_samples(value):
+            learnt |= inner
+        elif found and fits and path not in self._known:
+            self._unclear = True
+        elif found or fits:
+            learnt |= (inner if found else {}) | {path: not found}
+            return found or [path]
+        else:
+            raise _disagreement(path, len(value), size)
+        return found
+
+
+def _are_samples(entries: Any) -> bool:
+    """Of a whole batch that is a list, and has not been seen before."""
+    kinds = {(type(one), getattr(one, "ndim", 0), getattr(one, "dtype", None)) for one in entries}
+    if len(kinds) > 1 or len(entries) > _MOST_FIELDS:
+        return len(kinds) == 1
+    return _fields(entries[0]) is None and not _is_array(entries[0])
+
+
+def _name(path: Path) -> str:
+    return "batch" + "".join(f"[{key!r}]" for key in path)
+
+
+def _disagreement(path: Path, found: int, size: int) -> InputError:
+    return InputError(
+        f"{_name(path)} has {found} entries, where the rest of the batch has {size} samples. Put "
+        "the samples first in each part. Pass what is not per sample as backward(batch, "
+        "name=value)."
+    )

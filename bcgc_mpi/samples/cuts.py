@@ -1,0 +1,132 @@
+"""Where a batch may be cut.
+
+A sample's *slot* is its place in the user's batch. Plans and the scheduler share out *rows* of
+equal cost instead: single samples, groups of neighbours, or with lengths about equally many tokens.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bcgc_mpi.samples.ring import Ring
+
+# A pass's fixed cost, as a share of the tokens of one worker.
+_PASS_COST = 0.04
+# So many lengths at most are told apart.
+_MOST_LENGTHS = 256
+
+
+@dataclass(frozen=True)
+class Cuts:
+    #: By slot, the sample's place in the data's ring.
+    positions: np.ndarray
+    #: The slots in the order of the rows.
+    order: np.ndarray
+    #: Where each row starts in that, and the end. None if a row is a sample.
+    bounds: np.ndarray | None = None
+    #: For each entry of `order`, its class of like lengths. No pass mixes two.
+    classes: np.ndarray | None = None
+    #: The rows rise by position, so that whoever holds a stretch of the ring has a stretch of them.
+    placed: bool = False
+    #: Neighbours that stay together.
+    group: int = 1
+    #: With lengths: the tokens that a row is priced at, and the share of all that is padding.
+    row_cost: float = 1.0
+    padding: float = 0.0
+
+    @classmethod
+    def of_all(cls, ring: Ring) -> Cuts:
+        every = np.arange(ring.size)
+        return cls(ring.positions(every), ring.indices(every), placed=True)
+
+    @classmethod
+    def by_position(cls, positions: np.ndarray) -> Cuts:
+        return cls(positions, np.argsort(positions, kind="stable"), placed=True)
+
+    @classmethod
+    def in_groups(cls, positions: np.ndarray, group: int) -> Cuts:
+        """What is left over joins the last group."""
+        size = len(positions)
+        bounds = np.append(np.arange(max(size // group, 1)) * group, size)
+        return cls(positions, np.arange(size), bounds if group > 1 else None, group=group)
+
+    def by_length(self, lengths: np.ndarray, workers: int) -> Cuts:
+        """The longest first, each priced by the length that it will be padded to."""
+        starts = np.arange(self.size + 1) if self.bounds is None else self.bounds
+        longest = np.maximum(np.maximum.reduceat(lengths, starts[:-1]), 1)
+        ranked = np.argsort(-longest, kind="stable")
+        counts, longest = np.diff(starts)[ranked], longest[ranked]
+        classes, padded = _classes(longest, counts, _PASS_COST * lengths.sum() / workers)
+        prices, ends = padded * counts, np.append(0, np.cumsum(counts))
+        rows = int(prices.sum() // prices.max())
+        rows -= rows % workers if rows > workers else 0
+        middles = (np.cumsum(prices) - prices / 2) / prices.sum()
+        bounds = np.unique(ends[middles.searchsorted(np.arange(rows + 1) / rows)])
+        order = np.repeat(starts[ranked] - ends[:-1], counts) + np.arange(self.size)
+        price = prices.sum() / (len(bounds) - 1), 1 - lengths.sum() / prices.sum()
+        return Cuts(
+            self.positions, order, bounds, np.repeat(classes, counts), False, self.group, *price
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.order)
+
+    @property
+    def rows(self) -> int:
+        return self.size if self.bounds is None else len(self.bounds) - 1
+
+    @property
+    def keys(self) -> np.ndarray:
+        """A rising number for each row: its position if the rows are `placed`."""
+        return self.positions[self.order] if self.placed else np.arange(self.rows)
+
+    def rows_for(self, samples: int) -> int:
+        """How many rows have about so many samples."""
+        return max(samples * self.rows // self.size, 1)
+
+    def passes(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The slots of each pass that these rising rows take, in the batch's own order."""
+        places = rows
+        if self.bounds is not None:
+            counts = self.bounds[rows + 1] - self.bounds[rows]
+            places = np.repeat(self.bounds[rows + 1] - np.cumsum(counts), counts) + np.arange(
+                counts.sum()
+            )
+        if self.classes is None:
+            return [np.sort(self.order[places])]
+        ends = np.flatnonzero(np.diff(self.classes[places])) + 1
+        return [np.sort(self.order[part]) for part in np.split(places, ends)]
+
+    def some(self, rows: np.ndarray, most: int) -> np.ndarray:
+        """The first slots of these rows: up to `most`, but whole groups, and one at least."""
+        slots = np.concatenate(self.passes(rows[: max(most, 1)]))
+        groups = np.minimum(slots // self.group, max(self.size // self.group, 1) - 1)
+        firsts = np.sort(np.unique(groups, return_index=True)[1])[: max(most // self.group, 1)]
+        return np.sort(slots[np.isin(groups, groups[firsts])])
+
+
+def _classes(
+    lengths: np.ndarray, counts: np.ndarray, fixed: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut falling lengths into the passes that cost least, with their padding and fixed cost.
+
+    Returns each one's class, and the length that it is padded to.
+    """
+    levels = np.ceil(lengths * min(_MOST_LENGTHS / lengths[0], 1))
+    starts = np.append(np.flatnonzero(np.diff(levels, prepend=-1)), len(lengths))
+    before, tops = np.append(0, np.cumsum(counts))[starts], lengths[starts[:-1]]
+    best, previous = np.zeros(len(starts)), np.zeros(len(starts), int)
+    for end in range(1, len(starts)):
+        costs = best[:end] + fixed + tops[:end] * (before[end] - before[:end])
+        previous[end] = costs.argmin()
+        best[end] = costs[previous[end]]
+    chain = itertools.accumulate(
+        itertools.repeat(0), lambda end, _: previous[end], initial=len(tops)
+    )
+    firsts = starts[[0, *reversed([*itertools.takewhile(bool, chain)])]]
+    classes = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
+    return classes, lengths[firsts[:-1]][classes]

@@ -1,0 +1,154 @@
+"""`BcgcTrainer` beside the stock Trainer under DDP, with the first worker three times as slow.
+
+    python benchmarks/trainer.py
+
+Both fine-tune MiniLM on paragraphs of Python's help, with 16 for each of two workers. The
+slow worker sleeps after each forward and each backward pass, for twice as long as that took.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from harness.models import paragraphs
+from harness.results import new_folder, parser, report
+from harness.turns import ratio, take_turns
+
+from bcgc_mpi.runtime.transport.environment import keep_heap, launched
+
+CASES = {
+    "Cut or filled to 64 tokens, with no padding": True,
+    "Their own lengths, up to 128 tokens": False,
+}
+NAME, SHARE, WARM_UP, SLOWNESS = "sentence-transformers/all-MiniLM-L6-v2", 16, 3, 3
+
+
+def slow_down(model: torch.nn.Module) -> None:
+    began = [0.0]
+
+    def begin(*_: Any) -> None:
+        began[0] = time.thread_time()
+
+    def end(*_: Any) -> None:
+        time.sleep((SLOWNESS - 1) * (time.thread_time() - began[0]))
+        begin()
+
+    model.register_forward_pre_hook(begin)
+    model.register_forward_hook(end)
+
+    def before_the_embeddings(module: Any, inputs: Any, output: torch.Tensor) -> None:
+        if output.requires_grad:  # Its gradient is the backward pass's last but the embeddings'.
+            output.register_hook(end)
+
+    model.base_model.embeddings.register_forward_hook(before_the_embeddings)
+
+
+def train(kind: Any, steps: int, batch: int, slow: bool, padded: bool, seed: int) -> float:
+    import transformers
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    tokenizer, times = transformers.AutoTokenizer.from_pretrained(NAME), []
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(NAME)
+    how = {"padding": "max_length", "max_length": 64} if padded else {"max_length": 128}
+    samples = [
+        {**tokenizer(" ".join(words), truncation=True, **how), "label": int("is" in words)}
+        for words in paragraphs()
+    ]
+    for sample in samples if padded else ():  # Nothing is left to trim.
+        sample["attention_mask"] = [1] * 64
+    if slow:
+        slow_down(model)
+
+    class Clock(transformers.TrainerCallback):
+        def on_step_end(self, *_: Any, **__: Any) -> None:
+            times.append(time.perf_counter())
+
+    with tempfile.TemporaryDirectory() as folder:
+        quiet = {"save_strategy": "no", "logging_strategy": "no", "disable_tqdm": True}
+        best = {
+            "ddp_find_unused_parameters": False,
+            "ddp_broadcast_buffers": False,
+            "use_cpu": True,
+        }
+        arguments = transformers.TrainingArguments(
+            folder, per_device_train_batch_size=batch, max_steps=steps, seed=seed, **quiet, **best
+        )
+        trainer = kind(
+            model, arguments, train_dataset=samples, processing_class=tokenizer, callbacks=[Clock()]
+        )
+        trainer.remove_callback(transformers.PrinterCallback)
+        trainer.train()
+    return float(np.diff(times[WARM_UP - 1 :]).mean()) if times else 0.0
+
+
+def rank(side: str, steps: int, seed: int, path: Path) -> None:
+    keep_heap()
+    if side == "ours":
+        from bcgc_mpi.integrations.transformers import BcgcTrainer as kind
+
+        number, batch, slow = launched()[1], 2 * SHARE, 1
+    else:
+        from transformers import Trainer as kind
+
+        number, batch, slow = int(os.environ["RANK"]), SHARE, 0
+    seconds = [train(kind, steps, batch, number == slow, padded, seed) for padded in CASES.values()]
+    if not number:
+        path.write_text(json.dumps(seconds))
+
+
+def main() -> None:
+    flags = parser(__doc__, "trainer", repeats=3)
+    flags.add_argument("--steps", type=int, default=11, help="in each turn")
+    flags.add_argument("--side", help=argparse.SUPPRESS)
+    args = flags.parse_args()
+    if args.side:
+        return rank(args.side, args.steps, args.seed, args.out)
+    folder = new_folder(args)
+
+    def launch(side: str, turn: int) -> list[float]:
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        command = ["bcgc_mpi", "run", "--workers=2", "--interface=lo"]
+        if side == "DDP":
+            command = [
+                "torch.distributed.run",
+                "--nproc-per-node=2",
+                "--master-addr=127.0.0.1",
+                f"--master-port={port}",
+            ]
+        path = folder / f"{side}-{turn}.json"
+        command += [
+            __file__,
+            f"--side={side}",
+            f"--steps={args.steps}",
+            f"--seed={args.seed + turn}",
+            f"--out={path}",
+        ]
+        variables = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
+        subprocess.run([sys.executable, "-m", *command], env=variables, check=True, timeout=900)
+        return json.loads(path.read_text())
+
+    rivals = {side: functools.partial(launch, side) for side in ("DDP", "ours")}
+    theirs, ours = (np.array(own).T for own in take_turns(rivals, args.repeats).values())
+    rows = [
+        {"texts": name, "DDP, s": float(np.median(ddp)), "speed-up": ratio(ddp, own)}
+        for name, ddp, own in zip(CASES, theirs, ours, strict=True)
+    ]
+    report(folder, rows)
+
+
+if __name__ == "__main__":
+    main()

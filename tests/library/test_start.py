@@ -1,0 +1,90 @@
+"""`start`: scripts as people write them, and each way in which one can end."""
+
+import json
+import os
+import re
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.launch import ROOT, Job, mpirun, run
+from tests.ranks.common import distance, flat
+
+#: The lines that each script changes, beside the import.
+CHANGED = {"windows": 2, "loader": 2, "padded_text": 3, "hidden_state": 4}
+
+
+def result_of(text):
+    exec(compile(text, "script.py", "exec"), {"__name__": "__main__"})
+    return result()
+
+
+def result():
+    found = flat(one.detach() for one in torch.load("result.pt"))
+    os.remove("result.pt")
+    return found
+
+
+@pytest.mark.parametrize("name", CHANGED)
+def test_a_moved_script_equals_the_original_with_workers_and_alone(name):
+    moved = (path := Path(__file__).parent / f"scripts/{name}.py").read_text()
+    assert len(re.findall(r"# (new|was)", moved)) == CHANGED[name] + 1
+    original = re.sub(r"(?m)^( *).*# was: ", r"\1", re.sub(r"(?m)^.*# new\n", "", moved))
+    assert "bcgc" not in original and "master" not in original
+    expected = result_of(original)
+    assert distance(result_of(moved), expected) < 1e-6
+    status, output = run(mpirun("mpich", 3, path))
+    assert (status, re.sub(r"(?m)^The cores, .*\n", "", output)) == (0, "")
+    assert distance(result(), expected) < 1e-5
+
+
+ENDING = """
+import sys, time, torch, bcgc_mpi
+model = torch.nn.Linear(2, 1)
+master = bcgc_mpi.start(model, lambda model, batch: model(batch).mean(), out="run")
+master.backward(torch.ones(8, 2))
+print("only rank 0 is here", flush=True)
+{}
+"""
+INTERRUPTED = """
+try:
+    while True:
+        master.backward(torch.ones(8, 2))
+except KeyboardInterrupt:
+    print("still served", master.evaluate(torch.ones(8, 2)), flush=True)
+    raise
+"""
+
+
+@pytest.mark.parametrize(
+    ("mpi", "end", "expected", "words"),
+    [
+        ("openmpi", "", 0, ""),
+        ("mpich", "sys.exit(7)", 7, ""),
+        ("ulfm", "{}['culprit']", 1, "KeyError: 'culprit'"),
+        ("mpich", "bcgc_mpi.start(model, print)", 2, "serving since start()"),
+        ("mpich", INTERRUPTED, 130, "still served"),
+    ],
+    ids=["normally", "exit", "exception", "twice", "interrupt"],
+)
+def test_the_job_ends_with_rank_0s_status(mpi, end, expected, words):
+    Path("script.py").write_text(ENDING.format(end))
+    launcher = [ROOT / ".venv-openmpi/bin/bcgc", "run", "--workers", "2", "script.py"]
+    with Job(launcher if mpi == "ulfm" else mpirun(mpi, 3, "script.py"), Path.cwd()) as job:
+        if end == INTERRUPTED:
+            job.until(lambda: "only rank 0" in job.output)
+            job.process.send_signal(signal.SIGINT)
+        assert job.finish() == expected, job.output
+    assert job.output.count("only rank 0") == 1 and words in job.output
+    assert job.output.count("Traceback") <= (expected in (1, 130))
+    assert Path("run/summary.json").exists() == (expected == 0)
+    assert json.loads(Path("run/run.json").read_text())["workers"] == 2
+
+
+def test_one_process_starts_no_mpi():
+    Path("script.py").write_text(ENDING.format("assert 'mpi4py.MPI' not in sys.modules"))
+    status, output = run([sys.executable, "script.py"])
+    assert status == 0 and "no run is recorded" in output, output

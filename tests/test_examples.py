@@ -1,0 +1,22 @@
+"""The short examples, as their first lines say to run them."""
+
+import re
+
+import pytest
+
+from tests.launch import ROOT, run, tool
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("digits", 95), ("lightning_digits", 93), ("trainer_topics", 70)]
+)
+def test_an_example_learns(name, least):
+    command = [tool("mpich", "bcgc"), "run", "--workers", "2", "--interface", "lo"]
+    if name == "trainer_topics":  # The job itself stays on loopback.
+        from huggingface_hub import snapshot_download
+
+        files = ["*.json", "model.safetensors", "vocab.txt"]
+        snapshot_download("sentence-transformers/all-MiniLM-L6-v2", allow_patterns=files)
+    status, output = run([*command, ROOT / f"examples/{name}.py"], env={"HF_HUB_OFFLINE": "1"})
+    assert status == 0 and "A pass writes" not in output, output
+    assert float(re.findall(r"accuracy ([\d.]+)%", output)[-1]) >= least
