@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -27,6 +29,18 @@ def chosen_threads() -> int | None:
         return None if ctypes.CDLL(torch._C.__file__).mkl_serv_get_dynamic() else threads
     except (AttributeError, OSError):  # Without MKL, the default is the number of cores.
         return threads if threads == 1 else None
+
+
+@functools.cache
+def _pause() -> Any:
+    with contextlib.suppress(AttributeError, OSError):
+        return ctypes.CDLL(torch._C.__file__).omp_pause_resource_all
+
+
+def rest_threads() -> None:
+    """OpenMP's threads spin for milliseconds after their work, on cores that workers now need."""
+    if torch.get_num_threads() > 1 and _pause():
+        _pause()(1)  # omp_pause_soft. They come back by themselves.
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ class Outcome(NamedTuple):
 
     #: By the number of the trained tensor, on the device that computed them.
     gradients: dict[int, torch.Tensor]
-    #: Turns those into sums over the samples.
+    #: Turns those into what is to be added up.
     factor: float
     #: The end of a tally, which each sample must enter only once.
     counted: np.ndarray

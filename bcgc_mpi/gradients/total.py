@@ -26,7 +26,7 @@ class Total:
 
     def clear(self) -> None:
         self._tally.fill(0)
-        #: The gradient is the sum of these.
+        #: Their sum is the gradient of the loss's sum, over the batch's number of samples.
         self._terms: list[np.ndarray] = []
 
     @property
@@ -88,12 +88,11 @@ class Total:
 
     def gradient(self, start: int = 0, stop: int | None = None) -> torch.Tensor:
         first, *rest = (torch.from_numpy(term[start:stop]) for term in self._terms)
-        if not rest:
-            return first / self._count
-        total = first + rest[0]
+        total = first + rest[0] if rest else first.clone()
         for term in rest[1:]:
             total += term
-        return total.div_(self._count)
+        scale = self.samples / self._count
+        return total if abs(scale - 1) < 1e-9 else total.mul_(scale)
 
     @torch.no_grad()
     @np.errstate(all="ignore")

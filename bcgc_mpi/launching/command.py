@@ -17,6 +17,7 @@ from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
 from bcgc_mpi.runtime.transport.environment import (
     COMMAND,
+    SHARED_THREADS,
     ULFM_VARIABLES,
     WATCHED,
     whole_cores,
@@ -104,6 +105,7 @@ def launcher_flags(
     variables = {"OPENBLAS_NUM_THREADS": "1"} | ({WATCHED: "1"} if watched else {})
     if not (hosts or placement.spans_hosts):
         variables["OMP_NUM_THREADS"] = str(max(whole_cores() // (ranks - 1), 1))
+        variables |= {} if "OMP_NUM_THREADS" in os.environ else {SHARED_THREADS: "1"}
     if mpi.open_mpi:
         flags = _open_mpi_flags(mpi, args)
         if "--with-ft" in flags:  # For scripts that start MPI themselves.

@@ -56,6 +56,8 @@ class StepInputs(NamedTuple):
     modes: bytes
     call: Call
     source: str
+    #: The batch's samples. Sums are divided by it, which spares the master a sweep.
+    size: int
     #: A check follows, so the worker notes what its weights are before any pass.
     watched: bool
     #: What rank 0 has changed since the worker last heard.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 
 from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.backend.threads import chosen_threads, threads_restored
+from bcgc_mpi.backend.threads import chosen_threads, rest_threads, threads_restored
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import log
 from bcgc_mpi.gradients.batch import Batch, Piece
@@ -114,8 +115,11 @@ class Coordinator:
         self._evaluation = BalancedSteps(*parts[:5], Pacing(), self.work, links, False)
         self._evaluation.pacing.crowding = self._pacing.crowding
         with threads_restored(), contextlib.closing(self.plans):
-            share = placement.share_of_cores(None)
-            torch.set_num_threads(min(chosen_threads() or share, share))
+            # While rank 0 runs the optimizer, the workers beside it leave their cores idle.
+            chosen = None if environment.SHARED_THREADS in os.environ else chosen_threads()
+            cores = placement.share_of_cores(None)
+            torch.set_num_threads(min(chosen or cores, cores))
+            environment.keep_heap()
             yield
 
     def accept(self, batch: Batch) -> Batch:
@@ -195,6 +199,7 @@ class Coordinator:
         delays = dict(zip(ranks, self.injection.delays(self.step, ranks).tolist(), strict=True))
         delays = delays if batch.call.gradient else dict.fromkeys(ranks, 0.0)
         weights = self.model.pack_weights()[0]
+        rest_threads()
         return Round(self._job.rounds, self.step, plan, ranks, batch, weights, delays, watched)
 
     def _answering(self) -> tuple[int, ...]:

@@ -92,9 +92,10 @@ class Placement:
         return self.beside_master / self._master.hello["core_count"]
 
     def share_of_cores(self, peer: Peer | None) -> int:
-        """A rank's share of its cores. None is the master."""
-        ranks = len(self._sharing(peer or self._master)) + (peer is None)
-        return max((peer or self._master).hello["whole_cores"] // ranks, 1)
+        """A worker's share of its cores. None is the master, which works while they do not."""
+        if peer is None:
+            return self._master.hello["whole_cores"] if self.crowding <= 1 else 1
+        return max(peer.hello["whole_cores"] // len(self._sharing(peer)), 1)
 
     def own_core(self, peer: Peer) -> int | None:
         """A core for this worker alone, if the workers just fill the cores that the master uses.

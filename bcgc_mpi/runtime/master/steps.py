@@ -145,7 +145,9 @@ class Steps(ABC):
         if peer.changes not in round.inputs or coded[1]:
             modes = bytes(module.training for module in self.model.layout.modules)
             changes = mirror.since(peer.changes)
-            inputs = StepInputs(modes, batch.call, batch.source, round.watched, changes, *coded)
+            inputs = StepInputs(
+                modes, batch.call, batch.source, batch.cuts.size, round.watched, changes, *coded
+            )
             round.inputs[peer.changes] = packed(inputs, UNSENDABLE)
         pulse = pacing.relay_pulse if chunk else pacing.pulse(self.inbox.liveness.timeout)
         times = (delay, pacing.poll, pulse, pacing.quiet, pacing.usual)

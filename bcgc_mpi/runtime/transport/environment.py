@@ -26,6 +26,8 @@ _LAUNCHERS = {
 WATCHED, WORD = "BCGC_WATCHED", "\x1ebcgc:"
 #: The variable in which `bcgc` passes on its own command line, for the run folder.
 COMMAND = "BCGC_COMMAND"
+#: Set where OMP_NUM_THREADS is `bcgc`'s share for each worker, and no choice of the user's.
+SHARED_THREADS = "BCGC_SHARED_THREADS"
 #: How many ranks are on this host. Each mpirun sets one of these.
 _LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 _CGROUP, _CPUS = Path("/sys/fs/cgroup"), Path("/sys/devices/system/cpu")
@@ -132,6 +134,7 @@ def scheduling_restored() -> Iterator[None]:
         yield
     finally:
         keep_to(allowed)
+        wait_for_turn(False)
         if os.getpriority(os.PRIO_PROCESS, 0) != niceness:
             _set_niceness(niceness)
 
@@ -149,6 +152,13 @@ def keep_to(allowed: list[int]) -> None:
     """Run this thread on those cores alone."""
     with contextlib.suppress(AttributeError, OSError):
         os.sched_setaffinity(0, allowed)
+
+
+def wait_for_turn(waits: bool) -> None:
+    """If so, this thread takes no core from another as it wakes. Its share of the time stays."""
+    with contextlib.suppress(AttributeError, OSError):
+        if os.sched_getscheduler(0) == (os.SCHED_OTHER if waits else os.SCHED_BATCH):
+            os.sched_setscheduler(0, os.SCHED_BATCH if waits else os.SCHED_OTHER, os.sched_param(0))
 
 
 def give_way(master_niceness: int) -> None:

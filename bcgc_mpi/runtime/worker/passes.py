@@ -60,6 +60,7 @@ class Passes:
         torch.set_num_threads(threads)
         if core is not None:
             environment.keep_to([core])
+            environment.wait_for_turn(True)  # Or the master could not finish waking the others.
         if give_way_to is not None:
             environment.give_way(give_way_to)
         if assignment.layout and device:
@@ -88,6 +89,7 @@ class Passes:
 
     def begin(self, step: Step, inputs: StepInputs) -> None:
         self.step, self._call, self._source = step, inputs.call, inputs.source
+        self._size = inputs.size
         if "model" in self._follow(inputs.changes):
             self.replica.watch()
 
@@ -153,7 +155,7 @@ class Passes:
         )
         compiled = before.compiled or self._compiles.happened
         self.timing = Timing(*sums, max(before.longest, seconds), compiled)
-        return outcome
+        return outcome._replace(factor=outcome.factor / self._size)
 
     def dry_run(self, piece: Piece, seed: int) -> DryRun | None:
         """A pass that changes nothing. None if it fails."""
