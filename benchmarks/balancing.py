@@ -56,9 +56,11 @@ def race(args: argparse.Namespace, name: str, data: TensorDataset) -> dict[str, 
     if rank:
         return {}
     limits = [np.mean(weather.limits(steps)[WARM_UP:]) for weather in weathers]
+    waits = [np.mean(weather.waits(steps)[WARM_UP:]) for weather in weathers]
     return {
         "weather": Path(name).name,
         **beside_ddp(theirs, ours, WARM_UP),
+        "without DDP's overhead": ratio(waits, step_seconds(ours, WARM_UP)).median,
         "limit": ratio(step_seconds(theirs, WARM_UP), limits).median,
         "gap in the weights": max(map(weight_gap, ours, theirs)),
     }

@@ -40,7 +40,7 @@ class Outlook:
         if high == math.inf:
             return high
         # Newton's method within a bracket. It starts where the work would end if passes were free.
-        low, rates = float(self.free.min()), np.where(self.free < high, 1 / self.pace, 0)
+        low, rates = float(self.free.min()), np.where(self.free <= high, 1 / self.pace, 0)
         guess = (
             samples + rates @ (np.minimum(self.free, high) + self.overhead * self.pace)
         ) / rates.sum()

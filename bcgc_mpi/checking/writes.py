@@ -105,7 +105,7 @@ class Writes:
         ]
 
     def keep_lazy(self) -> None:
-        """What every pass sets up alike outside the model, rank 0 needs too: a `GradScaler` does."""
+        """Rank 0 too needs what each pass sets up outside the model, as a `GradScaler` does."""
         while self._lazy:
             change = self._lazy.pop()
             change.holder[change.key] = change.value

@@ -102,7 +102,7 @@ def _refuse(grid: Grid, times: timings.Times, row: int | None, fault: str) -> No
 
 
 def _without_warm_up(path: Path, table: np.ndarray) -> np.ndarray:
-    """The first rounds compile and fill caches. All workers are slow in them, and none straggles."""
+    """The first rounds compile and fill caches. All are slow in them, and none straggles."""
     table = table[~np.isnan(table).all(axis=1)]
     usual = np.nanmedian(table, axis=1) if table.size else table
     for count in range(min(_MOST_WARM_UP, len(table) // 5), 0, -1):

@@ -23,7 +23,7 @@ def detached(value: Any) -> Any:
 
 
 def scalars(value: Any, name: str) -> Iterator[tuple[str, Any]]:
-    """The fractions in it, which are taken for means over the samples. The self-check tries that."""
+    """Its floats, which are taken for means over the samples. The self-check tests that."""
     if isinstance(value, Mapping | tuple):
         for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from scalars(part, f"{name}[{key!r}]")

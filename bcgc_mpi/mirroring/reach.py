@@ -18,7 +18,7 @@ _PATIENCE = 0.2
 def watch_reach(
     whole: nn.Module, objects: list[Any], code: dict[str, Any], datasets: Sequence[Any]
 ) -> Watcher:
-    """`code` has the loss and the like by name. Of the data sets, only their classes are looked at."""
+    """`code` has the loss and the like by name. Of data sets, only the classes are watched."""
     variables = code | {type(one).__name__: type(one) for one in datasets}
     roots = mirrored_roots(whole, objects) | {VARIABLES: variables}
     return Watcher(roots, _PATIENCE, UserCode(code.values()))

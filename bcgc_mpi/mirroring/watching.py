@@ -114,7 +114,7 @@ class Watcher:
     def __init__(
         self, roots: dict[str, Any], patience: float, code: UserCode | None = None
     ) -> None:
-        """It spends `patience` seconds on reading new parts. With `code`, it looks into that too."""
+        """It spends `patience` seconds on new parts. With `code`, it looks into that too."""
         self._roots, self._patience, self._code = roots, patience, code
         self._ignored: set[int] = set()
         self._holders: list[_Holder] = []

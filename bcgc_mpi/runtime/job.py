@@ -54,7 +54,7 @@ def start() -> Job:
 
 
 def alone() -> bool:
-    """Whether this process is the whole job. Unless a launcher has started it, MPI is left alone."""
+    """Whether this process is the whole job. Without a launcher, MPI is left alone."""
     if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
         raise InputError("torchrun starts no MPI job. Use `bcgc run --workers N SCRIPT` instead.")
     if launched()[0] or in_slurm_shell() or not os.environ.keys() & _OTHER_LAUNCHERS:

@@ -99,7 +99,7 @@ class Collated(NamedTuple):
 
 
 class BatchReader:
-    """A list may hold a batch's fields, as `[inputs, labels]` does, or one entry for each sample."""
+    """A list may hold a batch's fields, as `[inputs, labels]` does, or an entry per sample."""
 
     def __init__(self) -> None:
         #: What earlier batches have shown: whether the list at that path holds samples.

@@ -28,7 +28,7 @@ _CHUNK, _MOST_READ = 1 << 20, 4 << 30
 
 
 def contents(data: WholeData) -> Contents:
-    """Plain tensors of up to 4 GiB are read in full. Of any other data set, scattered samples are."""
+    """Plain tensors of up to 4 GiB are read in full. Other data sets are sampled."""
     size = data.ring.size
     if data.plain and (length := size * data.take(np.arange(1)).nbytes) <= _MOST_READ:
         count = min(max(length // _CHUNK, 16), size)

@@ -93,6 +93,15 @@ class Benchmark:
 
 _SHAPED = (namespaces, open_mpi)
 BENCHMARKS = {
+    "real-work": Benchmark(
+        "real_work.py",
+        REAL,
+        "A ResNet, a transformer and an MLP on two even workers",
+        Run(3, "--repeats 7"),
+        Run(3, "--cases mlp --repeats 3"),
+        (images,),
+    ),
+    "padded-text": Benchmark("padded_text.py", REAL, "Texts of uneven length", Run(3)),
     "even-workers": Benchmark(
         "even_workers.py",
         REAL,
@@ -100,6 +109,9 @@ BENCHMARKS = {
         Run(3),
         Run(3, "--cases plain --steps 30"),
         (images,),
+    ),
+    "batches": Benchmark(
+        "batches.py", REAL, "Batches in place of indices, and evaluation", Run(3), needs=(images,)
     ),
     "noisy-neighbours": Benchmark(
         "noisy_neighbours.py",
@@ -123,6 +135,13 @@ BENCHMARKS = {
         Run(17, "--steps 20"),
         Run(9, "--weather paper even --steps 10"),
         least_ranks=5,
+    ),
+    "trainer": Benchmark(
+        "trainer.py",
+        INJECTED,
+        "BcgcTrainer beside the stock Trainer, with one slow worker of two",
+        Run(),
+        needs=(package("transformers"), package("accelerate"), one_machine),
     ),
     "cnn": Benchmark(
         "against_ddp.py",
@@ -162,6 +181,17 @@ BENCHMARKS = {
         needs=_SHAPED,
         links="--slow-link 10",
     ),
+    **{
+        f"{count}-per-host": Benchmark(
+            "host_links.py",
+            INJECTED,
+            f"What the links carry with {count} workers on each host",
+            Run(9),
+            needs=_SHAPED,
+            links=f"--per-host {count}",
+        )
+        for count in (2, 4)
+    },
     "real-model": Benchmark(
         "real_model.py",
         INJECTED,
@@ -189,6 +219,9 @@ BENCHMARKS = {
         "Real faults at random, with every gradient checked",
         Run(flags="--faults 300"),
         needs=(namespaces, both_mpis, package("psutil")),
+    ),
+    "scheduler": Benchmark(
+        "scheduler_speed.py", SIMULATED, "The scheduler's own time, up to 1,024 workers", Run()
     ),
     "link-limit": Benchmark("link_limit.py", SIMULATED, "Where the links become the limit", Run()),
     "paper-figures": Benchmark("paper_figures.py", SIMULATED, "The paper's figures", Run()),

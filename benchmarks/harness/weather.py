@@ -60,6 +60,15 @@ class Weather:
                 return now + shares / rate - start
             shares, now, row = shares - rate * left, now + left, row + 1
 
+    def waits(self, steps: int) -> list[float]:
+        """Each step when all wait for the slowest, with no cost but the sleeps."""
+        found = []
+        for step in range(steps):
+            own = [self.seconds(step, n, 1, sum(found)) for n in range(self.table.shape[1])]
+            stalled = 0 if self.stalls is None else _STALL * (self.stalls[step] < own)
+            found.append(float(np.max(np.add(own, stalled))))
+        return found
+
     def limits(self, steps: int) -> list[float]:
         """Each step under perfect sharing: speeds known, with no further pass and no message."""
         found, count = [], self.table.shape[1]

@@ -138,8 +138,8 @@ def test_what_is_no_host_is_refused(line):
         read_hosts(Path("hosts"))
 
 
-def test_the_example_hostfile_has_21_slots():
-    assert sum(read_hosts(ROOT / "launch/hosts.txt").values()) == 21
+def test_the_example_hostfile_has_a_slot_for_each_of_20_workers():
+    assert sum(read_hosts(ROOT / "launch/hosts.txt").values()) == 20
 
 
 @pytest.mark.parametrize(

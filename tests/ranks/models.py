@@ -159,8 +159,8 @@ def dropout_sample_by_sample(session):
             master.backward()
             found = flat(p.grad for p in model.parameters())
             model.zero_grad()
-            for row, index in enumerate(master._ring.indices(np.arange(20))):
-                reseed(3, 1, row)
+            for index in range(20):
+                reseed(3, 1, index)
                 (cross_entropy(model, default_collate([data[index]])) / 20).backward()
             worst = distance(found, flat(p.grad for p in model.parameters()))
             model.eval()

@@ -1,4 +1,4 @@
-"""The Hugging Face Trainer under mpirun, or with one rank the stock one. Every rank saves its own."""
+"""The Hugging Face Trainer under mpirun, or with one rank the stock one."""
 
 import json
 import os

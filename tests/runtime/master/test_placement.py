@@ -31,11 +31,11 @@ def test_workers_get_a_core_each_only_if_they_just_fill_the_masters(workers, cor
     assert list(map(shared.own_core, workers)) == cores
 
 
-def test_each_machines_cores_are_shared_among_its_ranks():
+def test_each_machines_cores_are_shared_among_its_workers():
     eight = range(8)
     workers = [peer(1, eight), peer(2, eight), peer(3, eight, "two"), peer(4, eight, "three", 2)]
     shared = Placement({worker.rank: worker for worker in workers}, peer(0, eight).hello)
-    assert list(map(shared.share_of_cores, [None, *workers])) == [2, 4, 4, 8, 2]
+    assert list(map(shared.share_of_cores, [None, *workers])) == [8, 4, 4, 8, 2]
 
 
 THREADS = """
