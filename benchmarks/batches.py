@@ -2,7 +2,8 @@
 
     bcgc run --workers 2 benchmarks/batches.py
 
-The model is the built-in CNN, on float32 images of 3×32×32 with 128 per worker.
+The model is the built-in CNN, on float32 images of 3×32×32 with 128 per worker. The evaluations
+follow a step of training, as validation does.
 """
 
 from __future__ import annotations
@@ -59,7 +60,7 @@ def train(data: TensorDataset, steps: int, by_index: bool) -> float:
 
 
 def evaluations(data: TensorDataset, turns: int) -> list[list[float]]:
-    model = cnn((3, 32, 32), 10).eval()
+    model = cnn((3, 32, 32), 10)
 
     @torch.no_grad()
     def alone() -> None:
@@ -70,9 +71,11 @@ def evaluations(data: TensorDataset, turns: int) -> list[list[float]]:
         torch.set_num_threads(threads)
 
     meet()
-    with bcgc_mpi.connect(model, loss_fn, validation=data) as master:
+    with bcgc_mpi.connect(model, loss_fn, data, validation=data) as master:
         if master is None:
             return []
+        master.backward(range(SHARE * (world().size - 1)))  # It shows what size of pass fits.
+        model.eval()
         master.evaluate(), alone()
         rivals = {"alone": lambda _: timed(alone), "shared": lambda _: timed(master.evaluate)}
         return list(take_turns(rivals, turns).values())

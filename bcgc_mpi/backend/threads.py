@@ -1,4 +1,4 @@
-"""Whether torch's number of threads is the user's choice.
+"""torch's threads: whether their number is the user's choice, and keeping them out of the way.
 
 Under a launcher, MKL assumes that the ranks fill the host, and torch starts with one thread.
 """
@@ -12,6 +12,7 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 
 #: The number that torch had by default, once a session has set it and put it back.
@@ -41,6 +42,14 @@ def rest_threads() -> None:
     """OpenMP's threads spin for milliseconds after their work, on cores that workers now need."""
     if torch.get_num_threads() > 1 and _pause():
         _pause()(1)  # omp_pause_soft. They come back by themselves.
+
+
+def rows_of(tensor: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+    """A copy, made without waking those threads wherever NumPy can make it."""
+    if type(tensor) is torch.Tensor and tensor.is_cpu and tensor.is_contiguous():
+        with contextlib.suppress(TypeError, RuntimeError):
+            return torch.from_numpy(tensor.numpy().take(rows, 0))
+    return tensor.index_select(0, torch.from_numpy(rows).to(tensor.device))
 
 
 @contextlib.contextmanager

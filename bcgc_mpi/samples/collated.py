@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from bcgc_mpi.backend.threads import rows_of
 from bcgc_mpi.errors import InputError
 
 Path = tuple[Any, ...]
@@ -70,7 +71,7 @@ class Collated(NamedTuple):
     def take(self, rows: np.ndarray) -> Collated:
         def part_of(part: Any) -> Any:
             if isinstance(part, torch.Tensor):
-                return part.index_select(0, torch.from_numpy(rows).to(part.device))
+                return rows_of(part, rows)
             return part[rows] if isinstance(part, np.ndarray) else type(part)(part[n] for n in rows)
 
         return Collated(self.mapped(part_of), len(rows), self.cut)

@@ -11,6 +11,7 @@ import torch
 from torch.utils.data import Subset, TensorDataset, default_collate
 
 from bcgc_mpi.backend.randomness import LOADING, borrowed, drew_since, random_state, reseed
+from bcgc_mpi.backend.threads import rows_of
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.samples.collated import Collated, copied
 from bcgc_mpi.samples.ring import MOST_SAMPLES, Ring
@@ -40,10 +41,7 @@ class Samples(NamedTuple):
     def take(self, rows: np.ndarray) -> Samples:
         if self.columns is None:
             return Samples(None, [self.items[row] for row in rows.tolist()])
-        index = torch.from_numpy(rows)
-        return Samples(
-            [c.index_select(0, index) if c.is_cpu else c[index] for c in self.columns], []
-        )
+        return Samples([rows_of(column, rows) for column in self.columns], [])
 
     def collated(self, collate: Collate | None) -> Any:
         if self.columns is None:
