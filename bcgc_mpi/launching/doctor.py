@@ -36,8 +36,9 @@ def main(argv: Sequence[str]) -> int:
     parser = Parser("doctor", __doc__)
     add_launch_flags(parser, supervised=False)
     parser.add_argument("--device", help="as for train (default: an accelerator if any, or cpu)")
-    parser.set_defaults(n=2)
     args = parser.parse_args(argv)
+    if args.n is None and args.workers is None:
+        args.n = 2
     mpi = find_installation(args.mpirun)
     on_path = shutil.which("mpirun")
     same = on_path is not None and Path(on_path).samefile(mpi.mpirun)
@@ -61,7 +62,7 @@ def main(argv: Sequence[str]) -> int:
     command = mpirun_command(mpi, args, ["-m", __name__, args.device or ""], placement)
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True) as job:
         try:
-            status = job.wait(_PATIENCE + _PATIENCE_PER_RANK * args.n)
+            status = job.wait(_PATIENCE + _PATIENCE_PER_RANK * placement.ranks)
         except (subprocess.TimeoutExpired, KeyboardInterrupt):
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(job.pid, signal.SIGKILL)

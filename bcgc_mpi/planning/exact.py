@@ -11,8 +11,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import special
 
 from bcgc_mpi.planning.stragglers import Continuous, Discrete, Stragglers
 
@@ -20,7 +20,7 @@ _MOST_JUMP_WORK = 2e8
 
 
 def _poisson(counts: np.ndarray, means: np.ndarray) -> np.ndarray:
-    return np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
+    return np.exp(scipy.special.xlogy(counts, means) - means - scipy.special.gammaln(counts + 1))
 
 
 def _kernel_length(mean: float, most: int) -> int:
@@ -46,7 +46,7 @@ def late_chance(
 ) -> np.ndarray:
     """P(τ > t) for each t of `times`, when block `levels[i]` is sent after `work[i]`."""
     above = stragglers.sf(times[:, None] / work)
-    alone = special.bdtrc(np.asarray(levels), workers, above)
+    alone = scipy.special.bdtrc(np.asarray(levels), workers, above)
     # In the far tail 1 − P has no digits left, and the sum over the blocks is the better value.
     chance = np.minimum(alone.sum(axis=1), 1.0)
     unsettled = np.flatnonzero((chance > 1e-10) & (alone.max(axis=1) < 1))
@@ -97,7 +97,9 @@ def mean_step_time(
     chances = np.concatenate([[1 - 1e-9, 0.9999, 0.99, 0.9, 0.7, 0.5, 0.3, 0.1], tails])
     late = np.asarray(levels) + 1
     with np.errstate(all="ignore"):
-        quantiles = stragglers.isf(special.betaincinv(late, workers + 1 - late, chances[:, None]))
+        quantiles = stragglers.isf(
+            scipy.special.betaincinv(late, workers + 1 - late, chances[:, None])
+        )
         knots = np.log(np.fmax.reduce(quantiles * work, axis=1))
     knots = np.unique(knots[np.abs(knots) < 600])
     nodes, weights = np.polynomial.legendre.leggauss(8)
@@ -116,15 +118,17 @@ def order_means(stragglers: Continuous, workers: int, power: int) -> np.ndarray:
     logit = np.sinh(grid)
     law, late = stragglers.distribution, np.arange(workers) + 1.0
     with np.errstate(all="ignore"):
-        times = np.where(logit < 0, law.isf(special.expit(logit)), law.ppf(special.expit(-logit)))
+        times = np.where(
+            logit < 0, law.isf(scipy.special.expit(logit)), law.ppf(scipy.special.expit(-logit))
+        )
         values = np.nan_to_num(times**power, nan=0.0, posinf=0.0) * np.cosh(grid)
         # With a density near t^(b−1) at 0, E[1/T_(k)] is finite only for k·b > 1.
         low_index = np.log(1e4) / np.diff(np.log(law.ppf([1e-12, 1e-8])))[0]
-    logs = special.log_expit(logit), special.log_expit(-logit)
+    logs = scipy.special.log_expit(logit), scipy.special.log_expit(-logit)
     means = np.empty(workers)
     for level, count in enumerate(late):
         rest = workers + 1 - count
-        density = np.exp(count * logs[0] + rest * logs[1] - special.betaln(count, rest))
+        density = np.exp(count * logs[0] + rest * logs[1] - scipy.special.betaln(count, rest))
         means[level] = density @ values * (grid[1] - grid[0])
     if power > 0:
         means[late * stragglers.tail_index <= 1.001] = np.inf

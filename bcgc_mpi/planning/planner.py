@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import functools
+import importlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bcgc_mpi.coding import CODES
 from bcgc_mpi.errors import InputError
@@ -43,8 +47,21 @@ def make_plan(
     return scored(plan, stragglers, costs, checked.route)
 
 
-# More threads are no faster here, and would make the plan's rounding depend on the machine.
-@threadpool_limits.wrap(limits=1, user_api="blas")
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """SciPy's parts load on first use, which spares the workers. Its BLAS must be found here."""
+    importlib.import_module("scipy.optimize")
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """More threads are no faster here, and would make the plan's rounding depend on the machine."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@_one_thread()
 def solve(
     workers: int,
     parameters: int,

@@ -11,7 +11,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 from bcgc_mpi.planning.partition import shares_from_work
 
@@ -37,7 +37,7 @@ def solve_shares(
     # The curvature along a level grows with its part of the budget; this evens that out.
     start = -np.median(logs, axis=1).astype(float)
     start = np.maximum(start, start.max() - np.log(loads[-1] / loads[0]) - 5)
-    stretch = 1 / np.sqrt(special.softmax(start + np.log(prices)) + 0.05 / len(loads))
+    stretch = 1 / np.sqrt(scipy.special.softmax(start + np.log(prices)) + 0.05 / len(loads))
 
     def objective(point: np.ndarray, power: float) -> tuple[float, np.ndarray]:
         log_work = point * stretch
@@ -54,7 +54,7 @@ def solve_shares(
             pull = weights * np.exp(log_time - log_time.max())
             value, pull = np.log(pull.sum()) + log_time.max(), pull / pull.sum()
         else:
-            met = special.expit((target - log_time) * power / 2)
+            met = scipy.special.expit((target - log_time) * power / 2)
             chance = weights @ met + 1e-300
             value, pull = -np.log(chance), weights * met * (1 - met) * (power / 2) / chance
         slope = terms @ (pull / sums).astype(np.float32) - pull.sum() * np.exp(budget - total)
@@ -63,7 +63,7 @@ def solve_shares(
     point = start / stretch
     limits = {"maxfun": 80, "maxiter": 60, "ftol": 1e-5 if sharpness is ROUGH else 1e-8}
     for power in sharpness:
-        point = optimize.minimize(
+        point = scipy.optimize.minimize(
             objective, point, (power,), "L-BFGS-B", jac=True, options=limits
         ).x
     log_work = point * stretch

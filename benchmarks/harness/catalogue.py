@@ -97,7 +97,7 @@ BENCHMARKS = {
         "real_work.py",
         REAL,
         "A ResNet, a transformer and an MLP on two even workers",
-        Run(3, "--repeats 7"),
+        Run(3, "--repeats 5"),
         Run(3, "--cases mlp --repeats 3"),
         (images,),
     ),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from bcgc_mpi.coding import CODES
 from bcgc_mpi.planning.exact import completion_and_slope
@@ -46,13 +46,13 @@ def _climb(problem: Problem, start: Shares) -> Shares:
         return np.log(missed / met) / problem.workers, -slope / (met * missed * problem.workers)
 
     count = len(problem.levels)
-    result = optimize.minimize(
+    result = scipy.optimize.minimize(
         objective,
         0.98 * np.array([start.get(level, 0.0) for level in problem.levels]) + 0.02 / count,
         jac=True,
         method="SLSQP",
         bounds=[(0, 1)] * count,
-        constraints=optimize.LinearConstraint(np.ones(count), 1, 1),
+        constraints=scipy.optimize.LinearConstraint(np.ones(count), 1, 1),
         options={"maxiter": 150, "ftol": 1e-9},
     )
     shares = np.where(result.x > 1e-7, result.x, 0.0)

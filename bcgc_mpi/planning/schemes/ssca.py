@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bcgc_mpi.planning.partition import Shares, project_onto_simplex
 from bcgc_mpi.planning.problem import Problem
@@ -16,7 +16,11 @@ _SAMPLES = 2000
 def _log_completions(slack: np.ndarray, left: int) -> np.ndarray:
     """log K(m, n) = log((m+2)/(n+m+1) · C(2n+m−1, n−1)): ways to fill the last n entries."""
     top = 2 * left + slack - 1
-    ways = special.gammaln(top + 1) - special.gammaln(left) - special.gammaln(top - left + 2)
+    ways = (
+        scipy.special.gammaln(top + 1)
+        - scipy.special.gammaln(left)
+        - scipy.special.gammaln(top - left + 2)
+    )
     return np.log((slack + 2) / (left + slack + 1)) + ways
 
 
@@ -44,8 +48,8 @@ def _slope(
     loads = np.arange(1, len(shares) + 1)
     work = np.maximum(np.cumsum(shares * loads), 1e-12)
     between = np.maximum(np.diff(model.sf(deadline / work), append=1.0), 1e-30)
-    factorials = special.gammaln(np.arange(len(shares) + 1) + 1)
-    terms = special.softmax(counts @ np.log(between) - factorials[counts].sum(axis=1))
+    factorials = scipy.special.gammaln(np.arange(len(shares) + 1) + 1)
+    terms = scipy.special.softmax(counts @ np.log(between) - factorials[counts].sum(axis=1))
     pull = np.diff(terms @ counts / between, prepend=0.0)
     by_work = -pull * model.distribution.pdf(deadline / work) * deadline / work**2
     return loads * np.cumsum(by_work[::-1])[::-1]

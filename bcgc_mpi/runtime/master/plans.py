@@ -105,7 +105,9 @@ class Plans:
         else:
             self.current = refit(self._first, workers, parameters)
             if options.plan is None and stragglers and workers > 1:
-                self._solve(lambda: scored(solve(*size, options, stragglers), stragglers))
+                self._solve(
+                    lambda: scored(solve(workers, parameters, options, stragglers), stragglers)
+                )
 
     def _bounded(self, workers: int) -> Options:
         """The options, with the bounds eased as far as fewer workers demand."""
