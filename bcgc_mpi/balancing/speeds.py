@@ -57,7 +57,7 @@ class Surprises:
     def expected(self, so_far: np.ndarray) -> np.ndarray:
         """The median surprise of the passes that have lasted `so_far` times their prediction."""
         passed = self._below[self._factors.searchsorted(so_far)]
-        unheard_of = so_far + _DOUBT * (so_far - self.risk)
+        unheard_of = so_far + _DOUBT * np.maximum(so_far - self.risk, 0)
         return np.where(so_far > self._factors[-1], unheard_of, self._quantile((1 + passed) / 2))
 
 

@@ -13,6 +13,7 @@ from bcgc_mpi.balancing.outlook import Outlook
 from bcgc_mpi.balancing.scheduler import Scheduler
 from bcgc_mpi.balancing.simulator import simulate_steps
 from bcgc_mpi.balancing.sizes import Sizes
+from bcgc_mpi.balancing.speeds import Surprises
 
 FATES = ["fine"] * 6 + ["stall", "die", "skip", "vanish", "no memory"]
 
@@ -81,6 +82,17 @@ def test_each_row_counts_once_and_a_step_ends_while_one_worker_lives(workers, le
         held = [[(0, rows)], *(data.draw(spans) for _ in range(workers - 1))]
         largest = data.draw(st.integers(max(rows // 20, 1), rows))
         assert cluster.step(rows, held, largest) == list(range(rows))
+
+
+@given(st.lists(st.floats(0.01, 5), min_size=1, max_size=20), st.floats(0, 10))
+def test_a_pass_is_never_expected_to_have_ended_already(surprises, so_far):
+    """Also where every pass before it was faster than predicted."""
+    for most in (0.05, 5):
+        seen = Surprises(4)
+        for surprise in surprises:
+            seen.add(1.0, min(surprise, most))
+        seen.digest()
+        assert (seen.expected(lasted := np.array([so_far, 0.3])) >= lasted).all()
 
 
 def play(table, steps=40):
