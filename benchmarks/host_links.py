@@ -29,14 +29,15 @@ def counters() -> np.ndarray:
 
 def main() -> None:
     flags = parser(__doc__, "host-links")
-    flags.add_argument("--steps", type=int, default=8, help="that count")
+    flags.add_argument("--steps", type=int, default=32, help="that count")
     args = flags.parse_args()
     folder, workers = begin(args), world().size - 1
     torch.manual_seed(0)
     data = TensorDataset(torch.randn(8192, 117), torch.randint(10, (8192,)))
     weather = Weather.named("even", workers, WARM_UP + args.steps, args.seed, SECONDS)
     moved = []
-    # The difference between a longer and a shorter session leaves their start out.
+    # The difference between a longer and a shorter session leaves their start out. What happens
+    # only once, such as a repeated probe, can be a whole model, so the steps must be many.
     for steps in (WARM_UP, WARM_UP + args.steps):
         loss = SleepingLoss(weather, world().rank - 1, SHARE, OVERHEAD)
         meet()

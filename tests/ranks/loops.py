@@ -257,7 +257,7 @@ def compiled():
     compiles, sizes = [], set()
 
     def backend(graph, inputs):
-        compiles.append(time.sleep(0.5 * RANK))
+        compiles.append(time.sleep(0.8 * RANK))
         return graph.forward
 
     def loss_fn(model, batch):
@@ -268,7 +268,7 @@ def compiled():
         return cross_entropy(model, batch)
 
     model = torch.compile(net(), backend=backend, dynamic=False)
-    options = {"worker_timeout": 0.4, "out": "compiled"}
+    options = {"worker_timeout": 1.0, "out": "compiled"}
     with bcgc_mpi.connect(model, loss_fn, data := table(), **options) as master:
         errors = [error(master, model._orig_mod, data) for _ in range(40 if master else 0)]
     Path(f"compiles-{RANK}").write_text(json.dumps([len(compiles), len(sizes)]))
