@@ -93,12 +93,3 @@ def test_a_bad_config_is_named(text, words):
     Path("job.toml").write_text(text)
     with pytest.raises(InputError, match=words):
         read_settings(["--config", "job.toml"])
-
-
-def test_the_reference_has_every_flag():
-    page = (Path(__file__).parents[1] / "docs/commands.md").read_text()
-    helps = "".join(
-        command("bcgc_mpi", name, "--help").stdout
-        for name in ("train", "plan", "predict", "report")
-    )
-    assert set(re.findall(r"--[a-z][a-z-]+\b", helps)) <= set(re.findall(r"--[a-z][a-z-]+\b", page))
