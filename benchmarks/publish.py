@@ -13,6 +13,7 @@ import base64
 import re
 import sys
 from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +42,12 @@ def kept_of(results: Record) -> Record:
     if not found:
         raise InputError("These results hold no benchmark's full run. Run suite.py --full.")
     machines = [machine for own in found.values() for machine in own["machines"].values()]
+    # The most, since a benchmark that pins its ranks sees one core.
+    cores = {
+        one["cpu"]: one["core_count"] for one in sorted(machines, key=itemgetter("core_count"))
+    }
     return {name: results[name] for name in ("format_version", "started", "seed", "versions")} | {
-        "cpus": sorted({f"{one['core_count']} × {one['cpu']}" for one in machines}),
+        "cpus": sorted(f"{count} × {cpu}" for cpu, count in cores.items()),
         "benchmarks": {
             name: {field: own[field] for field in ("arguments", "seconds", "tables")}
             for name, own in found.items()
