@@ -163,10 +163,18 @@ def launcher(benchmark: Benchmark, size: Run, args: argparse.Namespace, place: P
 
 def failure_of(command: list[str], timeout: float) -> str | None:
     variables = {"TORCH_CPP_LOG_LEVEL": "ERROR"} | dict(os.environ)
+    # Signals are put off, since an exception in the middle of Popen would leave the job running.
+    early: list[int] = []
+    put_off = (signal.SIGINT, signal.SIGTERM)
+    handlers = {one: signal.signal(one, lambda number, _: early.append(number)) for one in put_off}
     with subprocess.Popen(
         command, env=variables, stdin=subprocess.DEVNULL, start_new_session=True
     ) as job:
         try:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+            if early:
+                signal.raise_signal(early[0])
             return f"ended with status {job.returncode}" if job.wait(timeout) else None
         except subprocess.TimeoutExpired:
             return f"took over {timeout:g} s; raise --timeout"
