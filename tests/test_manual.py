@@ -76,7 +76,6 @@ def follow(name, mpi):
     return "".join(outputs)
 
 
-@pytest.mark.alone
 def test_the_engineers_tutorial():
     output = follow("engineers", "openmpi")
     losses = [float(one) for one in re.findall(r"final loss ([\d.]+)", output)]
