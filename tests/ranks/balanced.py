@@ -77,7 +77,8 @@ def only_held_data():
 
 
 def no_pass_beyond_an_even_share():
-    loss_fn = _noting("sized", lambda samples: samples * (0.0001 if RANK == 1 else 0.001))
+    """The slow passes are long beside the time that any worker may wait for a busy core."""
+    loss_fn = _noting("sized", lambda samples: 0 if RANK == 1 else samples * 0.01)
     worst = _steps(mlp(), _numbered(200), [None] * 8, loss_fn)
     return RANK or [worst, [[sum(map(len, own)), max(map(len, own))] for own in _noted("sized")]]
 

@@ -253,7 +253,10 @@ def only_changes_travel():
 
 
 def compiled():
-    """Rank 1 is slow, so passes have many sizes. Compiling takes longer than the time-out."""
+    """Rank 1 is slow, so passes have many sizes. Compiling takes longer than the time-out.
+
+    The others work on while one compiles, so steps go on until each has had several sizes.
+    """
     compiles, sizes = [], set()
 
     def backend(graph, inputs):
@@ -262,15 +265,20 @@ def compiled():
 
     def loss_fn(model, batch):
         sizes.add(len(batch[0]))
+        if len(sizes) > 3:
+            Path(f"varied-{RANK}").touch()
         time.sleep(
             len(batch[0]) * random.SystemRandom().uniform(0, 0.0006 if RANK == 1 else 0.0002)
         )
         return cross_entropy(model, batch)
 
     model = torch.compile(net(), backend=backend, dynamic=False)
-    options = {"worker_timeout": 1.0, "out": "compiled"}
+    options, errors = {"worker_timeout": 1.0, "out": "compiled"}, []
     with bcgc_mpi.connect(model, loss_fn, data := table(), **options) as master:
-        errors = [error(master, model._orig_mod, data) for _ in range(40 if master else 0)]
+        for step in range(1000 if master else 0):
+            errors.append(error(master, model._orig_mod, data))
+            if step >= 40 and all(Path(f"varied-{rank}").exists() for rank in (2, 3)):
+                break
     Path(f"compiles-{RANK}").write_text(json.dumps([len(compiles), len(sizes)]))
     return errors
 
