@@ -5,15 +5,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.register_profile("long", settings.get_profile("seeded"), max_examples=5000)
 settings.load_profile("seeded")
 
+LONGEST = ("tests", "training", "runtime", "gradients", "checking", "benchmarks", "integrations")
+
 
 def pytest_collection_modifyitems(items):
     """The longest files first, so that parallel runners end together."""
-    items.sort(
-        key=lambda item: (
-            item.path.parent.name
-            not in ("training", "runtime", "gradients", "checking", "benchmarks", "integrations")
-        )
-    )
+    items.sort(key=lambda item: item.path.parent.name not in LONGEST)
 
 
 @pytest.fixture(autouse=True)
