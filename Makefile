@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV := $(if $(filter openmpi,$(MPI)),.venv-openmpi,.venv)
 MPIRUN_FLAGS := $(if $(filter openmpi,$(MPI)),--oversubscribe --allow-run-as-root)
 SCRIPTS := .ci/run $(wildcard launch/*.sbatch docker/*.sh)
+TWO_AT_ONCE := -n 2 --dist loadfile --no-loadscope-reorder
 # Each venv keeps its own build files, so that two can be installed at once.
 PIP_INSTALL = DIST_EXTRA_CONFIG=$(@D)/build.cfg $(@D)/bin/pip install --quiet -c constraints.txt -e
 
@@ -31,7 +32,8 @@ install: $(VENV)/.installed
 test:
 	$(MAKE) -j 2 lint .venv-openmpi/.installed
 	.venv/bin/python -m compileall -q bcgc_mpi tests/ranks
-	.venv/bin/pytest -m "not alone" -n 2 --dist loadfile --no-loadscope-reorder
+	.venv/bin/pytest -m "not waits and not alone" $(TWO_AT_ONCE)
+	.venv/bin/pytest -m waits $(TWO_AT_ONCE)
 	.venv/bin/pytest -m alone
 
 lint: .venv/.installed-dev

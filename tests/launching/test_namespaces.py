@@ -24,7 +24,7 @@ exec ip netns exec {prefix}$host unshare --uts --mount sh -c \\
     "hostname host$host && mount -t tmpfs none {folder}/data && $*"
 """
 HOSTS = (1, 2, 3, 4)
-pytestmark = [pytest.mark.alone, needs_namespaces]
+pytestmark = [pytest.mark.waits, needs_namespaces]
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from tests.launch import ROOT, needs_namespaces, run, tool
 
 
-@pytest.mark.alone
+@pytest.mark.waits
 @needs_namespaces
 def test_random_faults_cause_no_wrong_gradient_no_hang_and_no_lost_checkpoint():
     tool("openmpi", "python")

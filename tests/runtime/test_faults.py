@@ -7,7 +7,7 @@ import pytest
 
 from tests.launch import mpirun, run, scenarios
 
-pytestmark = pytest.mark.alone
+pytestmark = pytest.mark.waits
 FREEZES = ["one_then_all_but_one", "frozen_halfway", "no_pause"]
 FREEZES += [
     "frozen_while_balanced",
