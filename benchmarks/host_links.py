@@ -11,12 +11,10 @@ import socket
 from pathlib import Path
 
 import numpy as np
-import torch
 from harness.peer import Workload, begin, meet, train_bcgc, world
 from harness.results import parser, report
-from harness.weather import SleepingLoss, Weather, tick
-from relay import OVERHEAD, PARAMETERS, SECONDS, SHARE, build
-from torch.utils.data import TensorDataset
+from harness.weather import SleepingLayersLoss, Weather, tick
+from relay import OVERHEAD, PARAMETERS, SECONDS, SHARE, build, random_data
 
 WARM_UP = 4
 
@@ -32,14 +30,13 @@ def main() -> None:
     flags.add_argument("--steps", type=int, default=32, help="that count")
     args = flags.parse_args()
     folder, workers = begin(args), world().size - 1
-    torch.manual_seed(0)
-    data = TensorDataset(torch.randn(8192, 117), torch.randint(10, (8192,)))
+    data = random_data()
     weather = Weather.named("even", workers, WARM_UP + args.steps, args.seed, SECONDS)
     moved = []
     # The difference between a longer and a shorter session leaves their start out. What happens
     # only once, such as a repeated probe, can be a whole model, so the steps must be many.
     for steps in (WARM_UP, WARM_UP + args.steps):
-        loss = SleepingLoss(weather, world().rank - 1, SHARE, OVERHEAD)
+        loss = SleepingLayersLoss(weather, world().rank - 1, SHARE, OVERHEAD)
         meet()
         before = counters()
         train_bcgc(Workload(build, loss, data, SHARE * workers, args.seed, 0.005, tick), steps)

@@ -2,7 +2,9 @@
 
     .venv-openmpi/bin/python benchmarks/namespaces.py -n 9 benchmarks/relay.py
 
-The model has 2 MB. An even share of 64 samples sleeps 0.8 s, of which 4 samples' worth is fixed.
+The model has eight layers of 250 × 250, which is 2 MB, and DDP's buckets have 0.2 MB. An even share
+of 64 samples takes 0.6 s, of which 4 samples' worth is fixed. Each layer sleeps for its part of
+that, a third forwards and two thirds backwards, so both sides can send meanwhile.
 """
 
 from __future__ import annotations
@@ -26,18 +28,23 @@ from harness.peer import (
 )
 from harness.results import parser, report
 from harness.turns import take_turns
-from harness.weather import SleepingLoss, Weather, clocked, tick
+from harness.weather import SleepingLayers, SleepingLayersLoss, Weather, clocked, tick
 from torch import nn
 from torch.utils.data import TensorDataset
 
-SHARE, OVERHEAD, SECONDS, WARM_UP = 64, 4, 0.8, 5
-HIDDEN = 3906
-PARAMETERS = 128 * HIDDEN + 10
-STRAGGLERS = {"even": "two-point:fast=1,slow=1", "paper": "shifted-exp:mu=1,t0=0.1"}
+SHARE, OVERHEAD, SECONDS, WARM_UP = 64, 4, 0.6, 5
+LAYERS, WIDTH, BUCKET_MB = 8, 250, 0.2
+PARAMETERS = LAYERS * WIDTH * (WIDTH + 1)
+WEATHERS = ("even", "jitter", "one-slow", "paper")
 
 
 def build() -> nn.Module:
-    return clocked(nn.Sequential(nn.Linear(117, HIDDEN), nn.Tanh(), nn.Linear(HIDDEN, 10)))
+    return clocked(SleepingLayers(LAYERS, WIDTH))
+
+
+def random_data() -> TensorDataset:
+    torch.manual_seed(0)
+    return TensorDataset(torch.randn(8192, WIDTH), torch.randint(WIDTH, (8192,)))
 
 
 def bytes_on_link() -> int:
@@ -47,15 +54,26 @@ def bytes_on_link() -> int:
     return int(fields[0]) + int(fields[8])
 
 
-def predicted(name: str, workers: int, megabits: float, route: str) -> float:
-    """What `bcgc plan` says. TCP and IP take 66 bytes of each 1514."""
+def predicted(name: str, workers: int, megabits: float, route: str) -> dict[str, float]:
+    """Return what `bcgc plan` says of each side, for other draws of the same weather."""
     from bcgc_mpi.planning import Costs, make_plan
+    from bcgc_mpi.planning.balanced import ddp_time
 
-    link = {"bandwidth": megabits * 1e6 / 8 * 1448 / 1514, "latency": 0.001}
-    costs = Costs(pass_overhead=OVERHEAD / SHARE, batch_size=SHARE * workers, **link)
-    options = {"scheme": "auto", "stragglers": STRAGGLERS[name], "route": route}
-    scale = SECONDS * SHARE / (SHARE + OVERHEAD)
-    return make_plan(workers, PARAMETERS, scale=scale, costs=costs, **options).expected_runtime
+    bandwidth = megabits * 1e6 / 8 * 1448 / 1514  # TCP and IP take 66 bytes of each 1514.
+    costs = Costs(
+        pass_overhead=OVERHEAD / SHARE,
+        batch_size=SHARE * workers,
+        bandwidth=bandwidth,
+        latency=0.001,
+    )
+    share_seconds = SECONDS * SHARE / (SHARE + OVERHEAD)
+    times = Weather.named(name, workers, 1000, seed=2**20, unit=share_seconds).table
+    plan = make_plan(workers, PARAMETERS, scheme="auto", stragglers=times, route=route, costs=costs)
+    waiting = make_plan(workers, PARAMETERS, scheme="uncoded", stragglers=times)
+    return {
+        "DDP predicted, s": ddp_time(plan, waiting.expected_runtime, costs),
+        "ours predicted, s": plan.expected_runtime,
+    }
 
 
 def race(args: argparse.Namespace, name: str, data: TensorDataset) -> list[dict[str, object]]:
@@ -69,8 +87,10 @@ def race(args: argparse.Namespace, name: str, data: TensorDataset) -> list[dict[
             tick(model, step)
             counters.append(bytes_on_link())
 
-        loss = SleepingLoss(weather, rank - 1, SHARE, OVERHEAD)
-        work = Workload(build, loss, data, SHARE * workers, args.seed + turn, 0.005, before)
+        loss = SleepingLayersLoss(weather, rank - 1, SHARE, OVERHEAD)
+        work = Workload(
+            build, loss, data, SHARE * workers, args.seed + turn, 0.005, before, bucket=BUCKET_MB
+        )
         if route == "DDP":
             return train_ddp(work, args.steps)
         curve = train_bcgc(work, args.steps, route=route)
@@ -82,7 +102,7 @@ def race(args: argparse.Namespace, name: str, data: TensorDataset) -> list[dict[
     for route in () if rank else args.routes:
         row = {"workers": workers, "weather": name, "route": route}
         row |= beside_ddp(curves["DDP"], curves[route], WARM_UP)
-        row["predicted, s"] = predicted(name, workers, args.megabits, route)
+        row |= predicted(name, workers, args.megabits, route)
         row["models on rank 0's link"] = float(np.mean(moved[route])) / (4 * PARAMETERS)
         rows.append(
             row | {"gap in the weights": max(map(weight_gap, curves[route], curves["DDP"]))}
@@ -92,14 +112,13 @@ def race(args: argparse.Namespace, name: str, data: TensorDataset) -> list[dict[
 
 def main() -> None:
     flags = parser(__doc__, "relay", repeats=3)
-    flags.add_argument("--weather", nargs="+", choices=STRAGGLERS, default=list(STRAGGLERS))
+    flags.add_argument("--weather", nargs="+", choices=WEATHERS, default=WEATHERS)
     flags.add_argument("--routes", nargs="+", default=["auto"])
     flags.add_argument("--steps", type=int, default=15, help="in each turn")
     flags.add_argument("--megabits", type=float, default=100, help="for the prediction alone")
     args = flags.parse_args()
     folder = begin(args)
-    torch.manual_seed(0)
-    data = TensorDataset(torch.randn(8192, 117), torch.randint(10, (8192,)))
+    data = random_data()
     with gloo_group():
         rows = [row for name in args.weather for row in race(args, name, data)]
     if folder:

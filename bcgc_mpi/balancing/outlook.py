@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcgc_mpi.balancing.routes import HIDING
+
 # The horizon is exact to this share of the samples, or as found after so many tries.
 _TOLERANCE, _MOST_TRIES = 1e-4, 20
 
@@ -21,15 +23,19 @@ class Outlook:
     #: A pass's fixed cost, and the largest pass, both in samples.
     overhead: np.ndarray
     largest: np.ndarray
+    #: The most seconds that its last pass can go on while its sum is already leaving.
+    hidden: np.ndarray | float = 0.0
 
     def of(self, workers: np.ndarray) -> Outlook:
         if len(workers) == len(self.free):
             return self
-        return Outlook(*(column[workers] for column in vars(self).values()))
+        columns = (np.broadcast_to(column, self.free.shape) for column in vars(self).values())
+        return Outlook(*(column[workers] for column in columns))
 
     def samples(self, until: np.ndarray | float) -> np.ndarray:
-        """What each could compute until then, in as few passes as it may."""
-        work = np.maximum(until - self.free, 0) / self.pace
+        """Return what each could compute in as few passes as it may, if sums must leave by then."""
+        slack = np.maximum(until - self.free, 0)
+        work = (slack + np.minimum(slack * HIDING / (1 - HIDING), self.hidden)) / self.pace
         passes = np.floor(work / (self.largest + self.overhead))
         return np.maximum(work - (passes + 1) * self.overhead, passes * self.largest)
 

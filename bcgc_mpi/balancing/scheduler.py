@@ -13,7 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcgc_mpi.balancing.arrivals import Arrivals
 from bcgc_mpi.balancing.outlook import Outlook
+from bcgc_mpi.balancing.shares import next_passes
 from bcgc_mpi.balancing.sizes import Sizes
 from bcgc_mpi.balancing.speeds import Speeds
 from bcgc_mpi.balancing.zones import Span, Zone, local_rows, runs, zones_of
@@ -22,10 +24,11 @@ from bcgc_mpi.balancing.zones import Span, Zone, local_rows, runs, zones_of
 _REVIEW = 0.03
 # With no speed known, a pass has this share of the largest.
 _BLIND = 0.25
-# Caution is worth one more pass only if it holds back this many times a pass's fixed cost.
-_WORTH_A_PASS = 2.0
 # Speeds are steady below this risk.
 _STEADY = 1.1
+# An overdue pass is given up by the time within which this share of such passes has ended. That is
+# more than half, since computing its rows twice costs less than waiting for them in vain.
+_PESSIMISM = 0.7
 
 
 @dataclass(eq=False)
@@ -80,9 +83,10 @@ class Scheduler:
         # For the first of those: since when, the seconds predicted, and whether that was a guess.
         self._since, self._predicted = np.zeros(workers), np.zeros(workers)
         self._guessed, self._depth = np.ones(workers, bool), np.zeros(workers, int)
-        # Who has this step's weights, who is expected to get them, and how long that last took.
+        # Who takes part in this step, who is expected to, and how long joining last took.
         self._joined, self._coming = np.zeros(workers, bool), np.zeros(workers, bool)
         self._joining = np.zeros(workers)
+        self._arrivals = Arrivals(workers)
         # Who has been given a pass in this step, and the rows of each one's second pass in line.
         self._served, self._next_rows = np.zeros(workers, bool), np.zeros(workers)
         # Whose passes have all been written off, and for each row the latest pass that has it.
@@ -125,11 +129,32 @@ class Scheduler:
         self._counted, self._missing = np.zeros(rows, bool), rows
         self._joined[:], self._coming = False, np.array([bool(spans) for spans in held])
 
-    def join(self, worker: int, now: float) -> None:
-        """The worker has this step's weights, or would get them with its first stretch."""
+    def join(self, worker: int, now: float, has_weights: bool = True) -> None:
+        """Let the worker be given passes. If its weights are on their way, call `fed` later."""
         if not self._joined[worker] and not self._served[worker]:
             self._joining[worker] = now - self._began
-        self._joined[worker], self.review_at = True, now
+        self._arrivals.sent(worker, now, has_weights)
+        self._joined[worker] = True
+        self.review_at = now
+
+    def fed(self, worker: int, now: float, head_start: float) -> None:
+        """Note that the weights have arrived, by when its pass had computed for so many seconds.
+
+        The pass counts as having begun that long ago, so waiting is not taken for slowness.
+        """
+        self._arrivals.arrived(worker, now, head_start)
+        self.review_at = now
+        if self._queues[worker]:
+            began = max(now - head_start - self.speeds.lag, self._began)
+            self._queues[worker][0].begun = self._since[worker] = began
+
+    def expected(self) -> frozenset[Stretch]:
+        """Return the passes that will be counted if none is late, or none while rows are open."""
+        if self.has_open_rows():
+            return frozenset()
+        return frozenset(
+            one for one in self.stretches if one.counted or (one.awaited and not self.done)
+        )
 
     def finish(self, worker: int, seconds: float, now: float, warm: bool = True) -> Stretch:
         """Note that the worker's oldest pass took `seconds`, and return it.
@@ -228,18 +253,19 @@ class Scheduler:
         if not self.steady:
             trusted &= ~self._guessed
         ready = idle | (trusted & (ahead <= now))
-        if ready.any() if self._any_open() else idle.any() and not (due[busy] >= now).all():
+        if ready.any() if self.has_open_rows() else idle.any() and not (due[busy] >= now).all():
             outlook, ends = self._outlook(now)
             if now >= self._repeats_from:
-                self._write_off(outlook, ends)
+                self._write_off(now, outlook)
             self._fill(now, outlook, idle | (ready & (ends <= now + 3 * lag)))
         if (idle & (self._depth == 0)).any():
             self.review_at = now + max(_REVIEW * (now - self._began), lag, 1e-6)
-        if self._any_open():
+        if self.has_open_rows():
             trusted &= (self._depth == 1) & (ahead > now)
             self.review_at = min(self.review_at, ahead[trusted].min(initial=math.inf))
 
-    def _any_open(self) -> bool:
+    def has_open_rows(self) -> bool:
+        """Return whether any row is neither counted nor expected from a worker."""
         return any(zone.open for zone in self._zones)
 
     def _fill(self, now: float, outlook: Outlook, ready: np.ndarray) -> None:
@@ -248,7 +274,8 @@ class Scheduler:
         outlooks = {zone: outlook.of(zone.holders) for zone in zones if ready[zone.holders].any()}
         horizons = {zone: own.horizon(zone.backlog) for zone, own in outlooks.items()}
         for zone in sorted(horizons, key=horizons.__getitem__, reverse=True):
-            sizes = self._sizes(outlooks[zone], horizons[zone], zone.holders)
+            measured = self.speeds.measured[zone.holders]
+            sizes = next_passes(outlooks[zone], horizons[zone], self.speeds, measured)
             for place in (ready[zone.holders] & (sizes > 0)).nonzero()[0].tolist():
                 if zone.open:
                     self._give(worker := int(zone.holders[place]), zone, sizes[place], now)
@@ -260,22 +287,38 @@ class Scheduler:
         blind = np.flatnonzero(busy & np.isnan(self._predicted)).tolist()
         for worker in blind:
             self._predicted[worker] = self._seconds(self._queues[worker][0])
-        so_far = (now - self._since) / np.where(busy, self._predicted, 1)
-        factor = np.ones(len(busy))
-        for kind, own in ((speeds.of_guesses, self._guessed), (speeds.within_step, ~self._guessed)):
-            if (own := own & busy).any():
-                factor[own] = kind.expected(so_far[own])
-        ends = np.where(busy, self._since + self._predicted * factor, now)
+        factor = self._surprises(now)
+        able = np.maximum(self._arrivals.starts, now)
+        ends = np.where(busy, self._since + self._predicted * factor, able)
         pace = speeds.pace * np.where(busy & (self._joined | speeds.lasting), factor, 1)
         following = speeds.pace * (self._next_rows + speeds.overhead) + speeds.lag
         free = np.where(self._depth > 1, ends + following, ends)
         due = self._began + self._joining
         joining = np.where(self._coming, np.maximum(due, 3 * now - 2 * due), np.inf)
+        joining += self._arrivals.delays
         free = np.where(self._joined, free, np.maximum(free, joining))
-        return Outlook(free, pace, speeds.overhead + speeds.lag / pace, self._largest), ends
+        hidden = self._allowed.route.hidden(pace * (self._largest + speeds.overhead))
+        overhead = speeds.overhead + speeds.lag / pace
+        return Outlook(free, pace, overhead, self._largest, hidden), ends
 
-    def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
+    def _surprises(self, now: float, if_overdue: float = 0.5) -> np.ndarray:
+        """Return how many times its predicted time each worker's present pass is expected to take.
+
+        That is a median, and for a pass that is overdue the quantile `if_overdue`.
+        """
+        speeds = self.speeds
+        busy = self._depth > 0
+        so_far = (now - self._since) / np.where(busy, self._predicted, 1)
+        quantiles = np.where(so_far > 1, if_overdue, 0.5)
+        factor = np.ones(len(busy))
+        for kind, own in ((speeds.of_guesses, self._guessed), (speeds.within_step, ~self._guessed)):
+            if (own := own & busy).any():
+                factor[own] = kind.expected(so_far[own], quantiles[own])
+        return factor
+
+    def _write_off(self, now: float, outlook: Outlook) -> None:
         """Open the rows of each late pass that the others would finish sooner, the latest first."""
+        ends = self._since + self._predicted * self._surprises(now, _PESSIMISM)
         late = self._joined & (self._depth > 0) & (ends > self._since + self._predicted)
         workers = np.flatnonzero(late & ~self._given_up)
         for worker in workers[np.argsort(-ends[workers], kind="stable")].tolist():
@@ -283,27 +326,13 @@ class Scheduler:
             if first is None:
                 self._given_up[worker] = True
                 continue
-            others = outlook.of(first.zone.holders).samples(ends[worker]).sum()
+            hidden = self._allowed.route.hidden(ends[worker] - self._since[worker])
+            others = outlook.of(first.zone.holders).samples(ends[worker] - hidden).sum()
             if others > first.zone.backlog + len(first):
                 for stretch in self._queues[worker]:
                     self._reopen(stretch)
             elif len(self._zones) == 1:  # The rest end sooner still.
                 break
-
-    def _sizes(self, outlook: Outlook, horizon: float, workers: np.ndarray) -> np.ndarray:
-        """Each one's next pass: what it can do by the horizon, or less if its pace is in doubt."""
-        speeds, room = self.speeds, outlook.samples(min(horizon, 1e100))
-        risk = np.where(speeds.measured[workers], speeds.within_step.risk, speeds.of_guesses.risk)
-        fastest = outlook.pace[room > 0].min(initial=math.inf)
-        # What a slow worker holds back costs little: a fast one adds it to a pass of its own.
-        slow = outlook.pace > 2 * fastest
-        risk = np.where(slow & speeds.lasting, risk**2, risk)
-        safe = np.maximum((room + outlook.overhead) / risk - outlook.overhead, outlook.overhead)
-        worthwhile = slow | (room - safe > _WORTH_A_PASS * outlook.overhead)
-        sizes = np.where(worthwhile, np.minimum(safe, room), room)
-        # Round up for the fast and down for the slow, to whom one sample is a long time.
-        whole = np.floor(sizes + (1 - 1e-9) * np.minimum(fastest / outlook.pace, 1))
-        return np.minimum(whole, outlook.largest)
 
     def _give(self, worker: int, zone: Zone, size: float, now: float) -> None:
         nearby, largest = (
@@ -337,7 +366,7 @@ class Scheduler:
 
     def _start(self, worker: int, now: float) -> None:
         stretch = self._queues[worker][0]
-        stretch.begun = max(now, stretch.begun)
+        stretch.begun = max(now, stretch.begun, self._arrivals.starts[worker])
         self._since[worker] = stretch.begun
         self._predicted[worker] = self._seconds(stretch)
         self._guessed[worker] = not self.speeds.measured[worker]

@@ -5,8 +5,17 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from bcgc_mpi.balancing.routes import NO_LINKS, Route
+
 # A ladder has so many even rungs, and powers of two below the lowest.
 _RUNGS = 8
+# A pass may be so many times an even share, so that a somewhat faster worker needs no second one.
+_HEADROOM = 1.25
+
+
+def with_headroom(even_share: int) -> int:
+    """Return the largest pass for a worker whose memory has shown no limit."""
+    return int(_HEADROOM * even_share)
 
 
 class Sizes(NamedTuple):
@@ -21,6 +30,8 @@ class Sizes(NamedTuple):
     row_cost: float = 1.0
     #: A row is a whole batch. Its cost includes that of a pass, and a stretch adds little to it.
     whole: bool = False
+    #: How long weights and sums travel. A worker's last pass is to be long enough to hide its sum.
+    route: Route = NO_LINKS
 
     def rung(self, count: int) -> int:
         """The largest size that is allowed, up to `count`."""

@@ -24,7 +24,10 @@ _RECENCY = 0.2
 # Within a step: the weight of a sample of the pass before, beside one of the latest pass.
 _INERTIA = 0.25
 # How many of the latest passes are remembered, for each worker and at the least.
-_MEMORY, _LEAST_MEMORY = 12, 48
+_MEMORY = 12
+_LEAST_MEMORY = 192
+# How many of the latest messages' times are remembered.
+_LAGS = 48
 
 
 class Surprises:
@@ -56,11 +59,15 @@ class Surprises:
     def _quantile(self, shares: np.ndarray) -> np.ndarray:
         return self._factors[self._below[1:-1].searchsorted(shares)]
 
-    def expected(self, so_far: np.ndarray) -> np.ndarray:
-        """The median surprise of the passes that have lasted `so_far` times their prediction."""
+    def expected(self, so_far: np.ndarray, share: np.ndarray | float = 0.5) -> np.ndarray:
+        """Return the median surprise of passes that have lasted `so_far` times their prediction.
+
+        With another `share`, return the surprise that this share of such passes stays below.
+        """
         passed = self._below[self._factors.searchsorted(so_far)]
         unheard_of = so_far + _DOUBT * np.maximum(so_far - self.risk, 0)
-        return np.where(so_far > self._factors[-1], unheard_of, self._quantile((1 + passed) / 2))
+        known = self._quantile(passed + share * (1 - passed))
+        return np.where(so_far > self._factors[-1], unheard_of, known)
 
 
 class Speeds:
@@ -87,8 +94,8 @@ class Speeds:
         self._whole = False
         self._warm = np.zeros(workers, bool)
         self._previous: dict[int, tuple[int, float]] = {}
-        self._overheads: collections.deque[float] = collections.deque(maxlen=4 * _LEAST_MEMORY)
-        self._lags: collections.deque[float] = collections.deque(maxlen=_LEAST_MEMORY)
+        self._overheads: collections.deque[float] = collections.deque(maxlen=_LEAST_MEMORY)
+        self._lags: collections.deque[float] = collections.deque(maxlen=_LAGS)
 
     @property
     def lasting(self) -> bool:

@@ -120,8 +120,10 @@ class SelfCheck(Observer):
             now.due |= self._samples >= size and started > self._rest_until  # A new epoch.
             self._samples = self._samples % size + batch.cuts.size
         now.urgent |= now.calls <= (_FIRST_STEPS if batch.call.gradient else 1)
-        # A check of a whole batch cannot be made small, so it keeps to the budget.
-        affordable = started > self._rest_until or not self._latest_was_whole
+        # A check cannot be made small with a whole batch or a large sparse embedding, so then it
+        # keeps to the budget.
+        costly = self._latest_was_whole or self._model.layout.tables
+        affordable = started > self._rest_until or not costly
         now.due |= now.calls - now.checked >= _INTERVAL and affordable
         first = now.calls < (_FIRST_STEPS if batch.call.gradient else 2)
         written = self._inspection.writes.heard(

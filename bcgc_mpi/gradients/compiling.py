@@ -26,6 +26,14 @@ def stance(name: str) -> contextlib.AbstractContextManager[Any]:
     return torch.compiler.set_stance(name) if _dynamo() else contextlib.nullcontext()
 
 
+def has_compiled_modules(model: torch.nn.Module) -> bool:
+    """Return whether `torch.compile` has been applied to the model or a part of it."""
+    return any(
+        "_orig_mod" in module._modules or getattr(module, "_compiled_call_impl", None)
+        for module in model.modules()
+    )
+
+
 class Compiles:
     """Notices when a pass compiles, and runs passes of odd sizes eagerly until that pays."""
 

@@ -58,7 +58,9 @@ def _sketch(grad: torch.Tensor | None) -> np.ndarray:
     sketch = np.zeros(_SKETCH)
     if grad is None:
         return sketch
-    flat = (grad.to_dense() if grad.is_sparse else grad).reshape(-1)
+    if grad.is_sparse:
+        return _sparse_sketch(grad.coalesce())
+    flat = grad.reshape(-1)
     flat = flat.float() if flat.itemsize < 4 else flat
     rows = len(flat) // _SKETCH
     rest = flat[rows * _SKETCH :].cpu().numpy()
@@ -67,6 +69,17 @@ def _sketch(grad: torch.Tensor | None) -> np.ndarray:
         signs = _signs(rows).to(flat.device, flat.dtype)
         sketch += (flat[: rows * _SKETCH].view(rows, _SKETCH) * signs[:, None]).sum(0).cpu().numpy()
     return sketch
+
+
+def _sparse_sketch(grad: torch.Tensor) -> np.ndarray:
+    """Return the sketch of the dense gradient, from the entries that a coalesced one has."""
+    values = grad.values().cpu().double().numpy()
+    outer = grad.shape[: grad.sparse_dim()]
+    width = grad.numel() // outer.numel()
+    starts = width * np.ravel_multi_index(tuple(grad.indices().cpu().numpy()), outer)
+    rows, columns = np.divmod((starts[:, None] + np.arange(width)).ravel(), _SKETCH)
+    signs = np.append(_signs(grad.numel() // _SKETCH).numpy(), 1)
+    return np.bincount(columns, values.ravel() * signs[rows], _SKETCH)
 
 
 @contextlib.contextmanager

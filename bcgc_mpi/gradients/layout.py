@@ -23,6 +23,7 @@ class Spec(NamedTuple):
     trainable: list[bool]
     written: dict[str, str]
     metrics: tuple[str, ...]
+    by_rows: frozenset[str]
 
 
 def buffer_places(model: nn.Module) -> dict[str, tuple[dict[str, Any], str]]:
@@ -100,10 +101,16 @@ class Layout:
     The statistics are the buffers that a pass writes. Each has a rule for rank 0's new value:
     the `mean` or the `sum` of the passes' changes, or that of the batch's `first` pass. A buffer
     that is `local` stays on each worker, and is no statistic.
+
+    The parameters that are named in `by_rows` are in no flat buffer: see `rows.py`.
     """
 
     def __init__(
-        self, model: nn.Module, written: Mapping[str, str] = {}, metrics: tuple[str, ...] = ()
+        self,
+        model: nn.Module,
+        written: Mapping[str, str] = {},
+        metrics: tuple[str, ...] = (),
+        by_rows: frozenset[str] = frozenset(),
     ) -> None:
         self.model, self.metrics, places = model, metrics, buffer_places(model)
         #: By the name of each running statistic, its normalisation layer.
@@ -123,21 +130,35 @@ class Layout:
         self.size = self.offsets[-1]
         if not self.size:
             raise InputError("The model has no parameter to train. Unfreeze at least one.")
+        self.by_rows = by_rows
+        names = [name for name, one in model.named_parameters() if one.requires_grad]
+        #: By their numbers among the trained tensors, the names of those that travel by rows.
+        self.tables = {number: name for number, name in enumerate(names) if name in by_rows}
+        #: For each of the others, its coordinates in a flat gradient of `flat_size` numbers.
+        self.places: dict[int, slice] = {}
+        self.flat_size = 0
+        for number, tensor in enumerate(self.trained):
+            if number not in self.tables:
+                self.places[number] = slice(self.flat_size, self.flat_size + tensor.numel())
+                self.flat_size += tensor.numel()
         double = any(tensor.dtype == torch.float64 for tensor in self.trained)
         self.dtype = np.dtype(np.float64 if double else np.float32)
         #: Where the loss's sum lies in a tally.
         self.loss_at = 2 * len(self.trained)
         self.statistics_at = self.loss_at + 3 + 2 * len(metrics)
         self.tally = _aligned(self.statistics_at + sum(b.numel() for b in self.statistics()), 8)
-        lengths = (_aligned(tensor.nbytes) for tensor in self.state())
+        lengths = (_aligned(tensor.nbytes) for tensor in self.packed())
         self._starts = [0, *itertools.accumulate(lengths)]
-        self.state_bytes = self._starts[-1]
+        self.state_bytes = max(self._starts[-1], _aligned(1))
         #: The statistics come first in the state, and take so many bytes.
         self.statistics_bytes = self._starts[len(self.rules)]
+        #: By its number, the bytes of each trained tensor that is in the state.
+        spans = itertools.starmap(slice, itertools.pairwise(self._starts[len(self.rules) :]))
+        self.byte_places = dict(zip(self.places, spans, strict=True))
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.trainable, self.written, self.metrics)
+        return Spec(self.trainable, self.written, self.metrics, self.by_rows)
 
     def outdated(self) -> bool:
         return self._current_key() != self._key
@@ -157,24 +178,30 @@ class Layout:
         return [size for size in sizes if size]
 
     def state(self) -> list[torch.Tensor]:
-        """What travels with every step."""
+        """Return the tensors that every step brings up to date on the workers."""
         return self.statistics() + self.trained
 
+    def packed(self) -> list[torch.Tensor]:
+        """Return those of the `state` that travel whole, in one buffer."""
+        return self.statistics() + [self.trained[number] for number in self.places]
+
     def views(self, raw: np.ndarray) -> list[torch.Tensor]:
-        """The tensors of `state` inside a buffer of `state_bytes`."""
+        """The `packed` tensors inside a buffer of `state_bytes`."""
         flat = torch.from_numpy(raw)
         return [
             flat[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape)
-            for start, tensor in zip(self._starts, self.state(), strict=False)
+            for start, tensor in zip(self._starts, self.packed(), strict=False)
         ]
 
     def slots(self, task: Task) -> list[Slot]:
         """By coordinates, later blocks get later tensors, which a backward pass reaches first."""
         slots, start, whole = [], 0, task.split == "samples"
         for index, block in enumerate(task.blocks):
-            first, stop = (0, self.size) if whole else (start, start + block.size)
+            first, stop = (0, self.flat_size) if whole else (start, start + block.size)
             pieces = []
-            for number, (begin, end) in enumerate(itertools.pairwise(self.offsets)):
+            for number, coordinates in self.places.items():
+                begin = coordinates.start
+                end = coordinates.stop
                 if (low := max(begin, first)) < (high := min(end, stop)):
                     own, place = slice(low - begin, high - begin), slice(low - first, high - first)
                     pieces.append((number, own, place))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 
 from bcgc_mpi.backend import devices
 from bcgc_mpi.gradients.batch import Piece
+from bcgc_mpi.gradients.finished import FinishedGradients
 from bcgc_mpi.gradients.layout import Layout, Spec, buffer_places
 from bcgc_mpi.gradients.objective import Call, Loss, Objective
 from bcgc_mpi.gradients.outputs import Output
@@ -45,22 +48,22 @@ class Replica:
         for parameter, trained in zip(objective.whole.parameters(), spec.trainable, strict=True):
             parameter.requires_grad_(trained)
             parameter.grad = None
-        self._objective, self.layout = (
-            objective,
-            Layout(objective.whole, spec.written, spec.metrics),
-        )
+        self._objective = objective
+        self.layout = Layout(objective.whole, spec.written, spec.metrics, spec.by_rows)
         self.device = self.layout.trained[0].device
         self.host_bytes = allocate if self.device.type == "cpu" else devices.pinned
         self.raw = self.host_bytes(self.layout.state_bytes)
         views, count = self.layout.views(self.raw), len(self.layout.rules)
         self._statistics = views[:count]
         self._starts: list[torch.Tensor] = []
-        self._copied: list[tuple[torch.Tensor, torch.Tensor]] = []
-        for parameter, view in zip(self.layout.trained, views[count:], strict=True):
+        #: By their numbers, where the weights of a device arrive on the host.
+        self._copied: dict[int, torch.Tensor] = {}
+        for number, view in zip(self.layout.places, views[count:], strict=True):
+            parameter = self.layout.trained[number]
             if parameter.is_cpu:  # It then arrives where it is used.
                 parameter.data = view.copy_(parameter.data)
             else:
-                self._copied.append((parameter, view))
+                self._copied[number] = view
         self.watch()
 
     def watch(self) -> None:
@@ -72,10 +75,19 @@ class Replica:
             if name not in self.layout.written
         ]
 
+    def load_weights(self, numbers: Iterable[int]) -> None:
+        """Take up these trained tensors, which have arrived in `raw`."""
+        for number in numbers if self._copied else ():
+            if number in self._copied:
+                self.layout.trained[number].data.copy_(self._copied[number])
+
+    def spoil_weights(self) -> None:
+        """Make a device's weights NaN until they are loaded. The CPU's are `raw` itself."""
+        for number in self._copied:
+            self.layout.trained[number].data.fill_(math.nan)
+
     def load(self, training: Sequence[int]) -> None:
-        """Take up the state that has arrived, and each module's train or eval mode."""
-        for parameter, view in self._copied:
-            parameter.detach().copy_(view)
+        """Take up the statistics that have arrived, and each module's train or eval mode."""
         pairs = zip(self._statistics, self.layout.statistics(), strict=True)
         self._starts = [view.to(buffer.device) for view, buffer in pairs]
         for module, mode in zip(self.layout.modules, training, strict=True):
@@ -90,23 +102,30 @@ class Replica:
 
     def run(
         self,
-        passes: Iterable[tuple[Piece, Part]],
+        pieces: Sequence[Piece],
+        take: Callable[[Piece], Part],
         call: Call,
         size: int,
         needed: Collection[int] | None = None,
+        first_forward: contextlib.AbstractContextManager[None] | None = None,
+        finished: FinishedGradients | None = None,
     ) -> Outcome:
-        """Run each piece on its samples, in a step of `size` slots. It waits for the device.
+        """Run each piece on the samples that `take` gives, in a step of `size` slots.
 
-        Gradients are computed for the trained tensors that are `needed`.
+        Gradients are computed for the trained tensors that are `needed`. The first forward pass
+        runs inside `first_forward`, and `finished` watches the last backward pass. It waits for the
+        device.
         """
         trained, factor, counted, outputs = self.layout.trained, 0.0, [], []
         needed = range(len(trained)) if needed is None else needed
         # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
         some = [trained[index] for index in needed] if len(needed) < len(trained) else None
         try:
-            for piece, samples in passes:
+            for piece in pieces:
+                samples = take(piece)
                 self.reset()
-                with torch.set_grad_enabled(call.gradient):
+                guard = first_forward if piece is pieces[0] else None
+                with torch.set_grad_enabled(call.gradient), guard or contextlib.nullcontext():
                     loss = self._objective.forward(samples, self.device, call)
                     factor = factor or loss.factor
                     scaled = (
@@ -114,8 +133,12 @@ class Replica:
                         if loss.factor == factor
                         else loss.tensor * (loss.factor / factor)
                     )
+                watch = (
+                    finished.watching(factor / size) if finished and piece is pieces[-1] else None
+                )
                 if call.gradient and scaled.requires_grad:
-                    torch.autograd.backward(scaled, inputs=some)
+                    with watch or contextlib.nullcontext():
+                        torch.autograd.backward(scaled, inputs=some)
                 devices.synchronize(self.device)
                 self._check_foreseen(loss)
                 counted.append(self._counted(loss, piece, call, size))
@@ -124,7 +147,7 @@ class Replica:
         finally:  # The next forward pass can use their memory.
             for parameter in trained:
                 parameter.grad = None
-        return Outcome(gradients, factor, sum(counted[1:], counted[0]), outputs)
+        return Outcome(gradients, factor / size, sum(counted[1:], counted[0]), outputs)
 
     def _check_foreseen(self, loss: Loss) -> None:
         layout = self.layout

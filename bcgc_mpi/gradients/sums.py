@@ -41,6 +41,9 @@ class Sum:
 
     def clear(self) -> None:
         self._tally.fill(0)
+        #: Nothing has been added. And `raw` has all that has been.
+        self.empty = True
+        self._on_host = False
         #: By tensor, the stretches that count as zero. Writing those would take a sweep of its own.
         self._blank = {number: place for number, _, place in self.slot.pieces}
         if self._on_device is not None:
@@ -52,13 +55,14 @@ class Sum:
 
     def _add(self, outcome: Outcome, weight: float, flats: dict[object, Any]) -> None:
         """`flats` keeps each gradient as a vector, for the pass's other sums."""
+        self.empty = self._on_host = False
         scale, device = weight * outcome.factor, self._on_device
         for number, own, place in self.slot.pieces:
             if (grad := outcome.gradients.get(number)) is None:
                 continue
             if (key := (number, device is None)) not in flats:
                 flats.clear()  # One dense copy at a time.
-                flats[key] = grad.is_sparse, _flat(grad, on_host=device is None)
+                flats[key] = grad.is_sparse, flattened(grad, on_host=device is None)
             sparse, flat = flats[key]
             self._tally[2 * number + sparse] += weight
             if self._blank.pop(number, None):
@@ -71,6 +75,10 @@ class Sum:
             self._tally[self.slot.counts_at :][: len(outcome.counted)] += weight * outcome.counted
 
     def to_host(self) -> None:
+        """Bring `raw` up to date, unless it is."""
+        if self._on_host:
+            return
+        self._on_host = True
         while self._blank:
             self._gradient[self._blank.popitem()[1]] = 0
         if self._on_device is not None:
@@ -84,7 +92,8 @@ def add_to_each(sums: Iterable[Sum], weights: Iterable[float], outcome: Outcome)
         own._add(outcome, weight, flats)
 
 
-def _flat(grad: torch.Tensor, on_host: bool) -> Any:
+def flattened(grad: torch.Tensor, on_host: bool) -> Any:
+    """Return a gradient as a dense vector: a NumPy array if `on_host`, and else a tensor."""
     dense = grad.to_dense() if grad.is_sparse else grad
     if not on_host:
         return dense.reshape(-1)

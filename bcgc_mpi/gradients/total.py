@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 
 from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
 from bcgc_mpi.gradients.objective import gradient_hooks
+from bcgc_mpi.gradients.rows import Rows, summed
 
 
 def means(sums: Mapping[str, tuple[float, float]]) -> dict[str, float]:
@@ -27,13 +29,15 @@ class Total:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._tally = np.zeros(layout.tally)
-        self._gradient = np.zeros(layout.size, layout.dtype)
+        self._gradient = np.zeros(layout.flat_size, layout.dtype)
         self.clear()
 
     def clear(self) -> None:
         self._tally.fill(0)
         #: Their sum is the gradient of the loss's sum, over the batch's number of samples.
         self._terms: list[np.ndarray] = []
+        #: The same for each tensor that travels by rows.
+        self._rows: dict[int, list[Rows]] = {}
 
     @property
     def _own(self) -> np.ndarray:
@@ -47,6 +51,11 @@ class Total:
         tally, gradient = slot.views(raw)
         self._tally += tally
         self._terms.append(gradient)
+
+    def add_rows(self, pickled: bytes) -> None:
+        """Add one pass's gradients for the tensors that travel by rows."""
+        for number, rows in pickle.loads(pickled).items():
+            self._rows.setdefault(number, []).append(rows)
 
     def add_counted(self, counted: np.ndarray) -> None:
         """Add what passes with no gradient gave."""
@@ -95,36 +104,49 @@ class Total:
     @np.errstate(all="ignore")
     def is_finite(self) -> bool:
         """Return whether the loss and the gradient are free of NaN and infinity."""
-        sums = (torch.from_numpy(term).sum().item() for term in self._terms)
+        sums = [torch.from_numpy(term).sum().item() for term in self._terms]
+        sums += [rows.values.sum().item() for parts in self._rows.values() for rows in parts]
         return math.isfinite(self._tally[self._layout.loss_at] + sum(sums))
 
-    def gradient(self, start: int = 0, stop: int | None = None) -> torch.Tensor:
-        first, *rest = (torch.from_numpy(term[start:stop]) for term in self._terms)
+    def gradient(self) -> torch.Tensor:
+        """Return the gradient of all trained tensors, as one dense vector."""
+        parts = []
+        for number, parameter in enumerate(self._layout.trained):
+            mean = self._mean(number)
+            parts.append(torch.zeros_like(parameter, device="cpu") if mean is None else mean)
+        return torch.cat([part.to_dense().reshape(-1) for part in parts])
+
+    def _mean(self, number: int) -> torch.Tensor | None:
+        """Return one tensor's gradient on the host, or None if no pass has given it one."""
+        layout = self._layout
+        shape = layout.trained[number].shape
+        # An approximate code gives the samples weights that need not sum to a whole number.
+        scale = float(self._tally[layout.loss_at + 2]) / self._count
+        if number in layout.tables:
+            return summed(self._rows[number], shape) * scale if number in self._rows else None
+        dense, sparse = (self._tally[2 * number : 2 * number + 2] > 0.5).tolist()
+        if not (dense or sparse):
+            return None
+        first, *rest = (torch.from_numpy(term[layout.places[number]]) for term in self._terms)
         total = first + rest[0] if rest else first.clone()
         for term in rest[1:]:
             total += term
-        # An approximate code gives the samples weights that need not sum to a whole number.
-        scale = float(self._tally[self._layout.loss_at + 2]) / self._count
-        return total if abs(scale - 1) < 1e-9 else total.mul_(scale)
+        if abs(scale - 1) > 1e-9:
+            total.mul_(scale)
+        return total.view(shape) if dense else total.view(shape).to_sparse(1)
 
     @torch.no_grad()
     @np.errstate(all="ignore")
     def apply(self) -> None:
         """Add to each `.grad` as autograd would, and update the running statistics."""
-        layout = self._layout
         hooked = []
-        used = (self._tally[: layout.loss_at] > 0.5).reshape(-1, 2).tolist()
-        for parameter, start, (dense, sparse) in zip(
-            layout.trained, layout.offsets, used, strict=False
-        ):
-            if not (dense or sparse):
+        for number, parameter in enumerate(self._layout.trained):
+            if (mean := self._mean(number)) is None:
                 continue
-            mean = self.gradient(start, start + parameter.numel()).view(parameter.shape)
             if mean.dtype != parameter.dtype or not parameter.is_cpu:
                 mean = mean.to(parameter.device, parameter.dtype)
-            if not dense:
-                mean = mean.to_sparse(1)
-            elif not parameter.is_contiguous():  # Fused optimizers need the parameter's strides.
+            dense = not mean.is_sparse
+            if dense and not parameter.is_contiguous():  # Fused optimizers need its strides.
                 mean = torch.empty_like(parameter).copy_(mean)
             if gradient_hooks(parameter):
                 hooked.append((parameter, mean))

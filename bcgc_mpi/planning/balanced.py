@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from bcgc_mpi.balancing.routes import direct_seconds, relay_is_faster, relayed_seconds
+from bcgc_mpi.balancing.routes import FORWARD, LAYERS, Route, relay_is_faster, route_of
 from bcgc_mpi.balancing.simulator import simulate_steps
+from bcgc_mpi.balancing.sizes import with_headroom
 from bcgc_mpi.balancing.zones import Span, zones_of
 from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH, Costs
 from bcgc_mpi.planning.plan import Plan, spans_held
@@ -38,15 +39,15 @@ def sharing_limit(plan: Plan, times: np.ndarray) -> np.ndarray:
     return limit
 
 
-def transfer_time(plan: Plan, costs: Costs, route: str) -> tuple[float, str]:
-    """The time for the weights to go out and the sums to come back, and the route taken."""
+def route_taken(plan: Plan, costs: Costs, route: str) -> tuple[Route, str]:
+    """Return the times of the route that weights and sums take, and its name."""
     link = (plan.parameters * costs.itemsize, plan.workers, costs.latency, costs.bandwidth)
-    if route == "relay" or (route == "auto" and relay_is_faster(*link)):
-        return 2 * relayed_seconds(*link), "relay"
-    return 2 * direct_seconds(*link), "direct"
+    relayed = route == "relay" or (route == "auto" and relay_is_faster(*link))
+    return route_of(*link, relayed), "relay" if relayed else "direct"
 
 
-def _covering_times(plan: Plan, stragglers: Stragglers, costs: Costs, pause: float) -> list[float]:
+def simulated_steps(plan: Plan, stragglers: Stragglers, costs: Costs, route: str) -> np.ndarray:
+    """Return step times under the real scheduler, on draws that it is not told of."""
     steps = _WARM_UP + min(max(_EFFORT // plan.workers, _WARM_UP), 200)
     times = plan.scale * stragglers.sample(np.random.default_rng(2**40), steps, plan.workers)
     rows = costs.batch_size or ASSUMED_SHARE * plan.workers
@@ -55,20 +56,26 @@ def _covering_times(plan: Plan, stragglers: Stragglers, costs: Costs, pause: flo
     def duration(step: int, worker: int, samples: int, start: float) -> float:
         return max(float(times[step, worker]) * (samples / share + costs.pass_overhead), 1e-300)
 
-    largest = plan.micro_batch or min(math.ceil(share), DEFAULT_MICRO_BATCH)
-    held = _rows_held(plan, rows)
-    link = (costs.latency, pause, MASTER_SECONDS / 2 if costs.latency else 0.0)
-    return simulate_steps(duration, steps, held, rows, largest, *link)[_WARM_UP:]
-
-
-def simulated_steps(plan: Plan, stragglers: Stragglers, costs: Costs, route: str) -> np.ndarray:
-    """Step times under the real scheduler, on draws that it is not told of."""
-    moving = transfer_time(plan, costs, route)[0]
-    return np.array(_covering_times(plan, stragglers, costs, moving)) + moving
+    seconds = simulate_steps(
+        duration,
+        steps,
+        _rows_held(plan, rows),
+        rows,
+        largest=plan.micro_batch or min(with_headroom(math.ceil(share)), DEFAULT_MICRO_BATCH),
+        latency=costs.latency,
+        handling=MASTER_SECONDS / 2 if costs.latency else 0.0,
+        route=route_taken(plan, costs, route)[0],
+    )
+    return np.array(seconds[_WARM_UP:])
 
 
 def ddp_time(plan: Plan, slowest: float, costs: Costs) -> float:
-    """The slowest worker's one pass, and then an all-reduce that overlaps nothing."""
-    length = plan.parameters * costs.itemsize * (1 - 1 / plan.workers)
-    reduce = 2 * (length / costs.bandwidth + math.log2(plan.workers) * costs.latency)
-    return slowest * (1 + costs.pass_overhead) + reduce
+    """Return the slowest worker's one pass, and what its backward pass cannot hide of DDP's sums.
+
+    Each layer's all-reduce begins once its gradient is there, and the one before has ended.
+    """
+    computing = slowest * (1 + costs.pass_overhead)
+    length = plan.parameters * costs.itemsize * (1 - 1 / plan.workers) / LAYERS
+    each = 2 * (length / costs.bandwidth + math.log2(plan.workers) * costs.latency)
+    first_layer = computing * (FORWARD + (1 - FORWARD) / LAYERS)
+    return max(computing + each, first_layer + LAYERS * each)

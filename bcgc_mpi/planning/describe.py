@@ -12,7 +12,7 @@ from rich.table import Table
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.options import PlanOptions
-from bcgc_mpi.planning.balanced import ASSUMED_SHARE, ddp_time, transfer_time
+from bcgc_mpi.planning.balanced import ASSUMED_SHARE, ddp_time, route_taken
 from bcgc_mpi.planning.costs import Costs
 from bcgc_mpi.planning.evaluate import expected_runtime, runtime_limit, work_done
 from bcgc_mpi.planning.plan import Plan, spans_held
@@ -75,8 +75,9 @@ def against_ddp(plan: Plan, stragglers: Stragglers, costs: Costs, route: str) ->
     share = costs.batch_size / plan.workers if costs.batch_size else ASSUMED_SHARE
     notes = [
         f"The scheduler was simulated with {share:.4g} samples per worker, a fixed cost of "
-        f"{costs.pass_overhead:.1%} per pass, and the {transfer_time(plan, costs, route)[1]} "
-        "route.\nGive your own --batch-size, --pass-overhead, --parameters, --bandwidth and "
+        f"{costs.pass_overhead:.1%} per pass, and the {route_taken(plan, costs, route)[1]} "
+        "route.\nBoth sides send their layers while they compute, as on an accelerator.\n"
+        "Give your own --batch-size, --pass-overhead, --parameters, --bandwidth and "
         "--latency."
     ]
     if plan.completion_probability is not None:

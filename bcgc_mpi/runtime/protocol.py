@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, dataclass_transform
 
 MASTER = 0
+NOBODY = -1
 Bytes: TypeAlias = Any  # Bytes or an array of them. They travel with no copy.
 
 @dataclass_transform()
@@ -60,8 +61,11 @@ class Step(InRound):  # A step begins. It is a request if it is `coded` or `is_f
     chunk: int  # If not 0, `Weights` of this many bytes follow, and the worker keeps its sum.
     shared: str  # If they do not follow: the file on this host that has them.
     kept: bool  # The worker has these weights already. Only the statistics come, in `weights`.
+    transfer: float  # The seconds that a stream takes, if passes are to hide it. Otherwise 0.
+    early_start: bool  # The first pass may begin while the weights arrive.
     weights: Bytes
     inputs: Bytes  # Pickled `StepInputs`.
+    rows: Bytes  # Pickled: the rows of the sparse embeddings that have changed, if any have.
     is_fed = property(lambda self: bool(self.chunk and not (self.shared or self.kept)))
 class DryRun(InRound):  # Request: a pass that changes nothing, with the latest step's weights.
     number: int
@@ -72,7 +76,7 @@ class Drop(InRound):  # The round is over for this worker. As a request, it asks
     request: bool = False
 class Ready(InRound):  # The answer to any request but a `Pass`.
     finished: bool = False  # It has sent all of a coded step, or has a streamed step's weights.
-    elapsed: float = 0
+    elapsed: float = 0  # Of a streamed step: how long its pass has computed meanwhile.
     timing: Timing = Timing()
 class DryRunResult(InRound):
     number: int
@@ -118,6 +122,10 @@ class Done(InRound):  # The answer to a `Pass`. With no pass in its timing, it w
     timing: Timing = Timing()
     gradient: Bytes = b""  # Unless the step is streamed. An evaluation sends the tally's end.
     outputs: Bytes = b""  # As in `Outputs`.
+    rows: Bytes = b""  # Pickled: the gradients of the sparse embeddings.
+    revised: bool = False  # A gradient has changed after it may have left in a gathering.
+    first_uses: Bytes = b""  # The trained tensors' numbers in order of use, if that is news.
+    why_late: str = ""  # Why its passes will wait for all weights from now on.
 class Keep(InRound):  # Streamed: whether to add that pass to the worker's sum.
     number: int
     counted: bool
@@ -125,8 +133,9 @@ class Feed(InRound):  # Streamed: pass the weights on to that rank.
     target: int
 class Gather(InRound):  # Streamed: send the sum to that rank; if `fed`, added to one that comes in.
     gathering: int
-    target: int
+    target: int  # With `NOBODY`, it only stops sending an earlier gathering.
     fed: bool
+    passes: Bytes = b""  # The numbers of unreported passes to include, each layer once it is final.
 class Weights(InRound):  # A chunk, from the master or a worker.
     index: int
     data: Bytes

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from bcgc_mpi.gradients.layout import Slot
+from bcgc_mpi.gradients.layout import Layout, Slot
 from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.protocol import Message
 from bcgc_mpi.runtime.transport.buffers import Transfer
@@ -23,8 +23,20 @@ def sum_chunks(slot: Slot, size: int) -> list[slice]:
     return [slice(0, 8 * slot.tally), *chunks(slot.nbytes, size, 8 * slot.tally)]
 
 
+def in_order_of_use(layout: Layout, size: int, first_uses: Sequence[int]) -> list[int]:
+    """Return the indices of the weights' chunks, in the order in which a pass needs them.
+
+    `first_uses` are the numbers of trained tensors. The statistics come before any of those.
+    """
+    places = [slice(0, layout.statistics_bytes)]
+    places += [layout.byte_places[number] for number in first_uses if number in layout.byte_places]
+    places.append(slice(0, layout.state_bytes))
+    indices = (range(place.start // size, -(-place.stop // size)) for place in places)
+    return list(dict.fromkeys(itertools.chain.from_iterable(indices)))
+
+
 class Outflow:
-    """Chunks to one rank, in order. `chunk(index)` gives each, or None until it is there.
+    """Chunks to one rank. `chunk(sent)` gives the next after so many, or None until there is one.
 
     Chunks are not copied. The bytes under a send change only once its round or its gathering is
     over, and then the receiver throws them away.

@@ -61,6 +61,8 @@ class Workload:
     adam: bool = False
     #: With more than one, each worker's share of a step is so many whole batches.
     accumulation: int = 1
+    #: The megabytes in each of DDP's buckets, if not its default.
+    bucket: float | None = None
 
     def start(self) -> tuple[nn.Module, torch.optim.Optimizer]:
         torch.manual_seed(self.seed)
@@ -216,7 +218,7 @@ def train_ddp(
     if comm.rank:
         keep_heap()  # As our workers do, or page faults would be charged to DDP alone.
         model, optimizer = work.start()
-        ddp = DistributedDataParallel(model, **BEST_DDP)
+        ddp = DistributedDataParallel(model, bucket_cap_mb=work.bucket, **BEST_DDP)
         step = started = cpu = 0
 
         def slowed(

@@ -43,6 +43,10 @@ class Weather:
             return cls(even, stalls=np.where(struck < _STALL_CHANCE, unit * when, np.inf))
         if name == "even":
             return cls(even)
+        if name == "jitter":
+            return cls(even * rng.lognormal(0, 0.1, even.shape))
+        if name == "one-slow":
+            return cls(even * np.where(np.arange(workers) == workers // 2, 2, 1))
         from bcgc_mpi.planning import parse_stragglers
 
         trace = parse_stragglers(f"trace:{Path(name)}")
@@ -96,18 +100,60 @@ class SleepingLoss:
         self._weather, self._worker, self._share, self._overhead = weather, worker, share, overhead
 
     def __call__(self, model: nn.Module, batch: Any) -> torch.Tensor:
-        started, weather, worker = time.time(), self._weather, self._worker
-        step, began = getattr(model, "module", model).clock.tolist()
-        shares = (len(batch[0]) + self._overhead) / (self._share + self._overhead)
-        seconds = weather.seconds(int(step), worker, shares, started - began)
-        before = _WORKED[step, began]
-        _WORKED[step, began] += seconds
-        if weather.stalls is not None and 0 <= weather.stalls[int(step), worker] - before < seconds:
-            seconds += _STALL
-        # Between the forward and the backward pass, so that neither side can hide messages in it.
+        seconds = self._seconds(model, len(batch[0]))
         outputs = model(batch[0])
         time.sleep(seconds)
         return nn.functional.cross_entropy(outputs, batch[1])
+
+    def _seconds(self, model: nn.Module, samples: int) -> float:
+        weather = self._weather
+        step, began = getattr(model, "module", model).clock.tolist()
+        shares = (samples + self._overhead) / (self._share + self._overhead)
+        seconds = weather.seconds(int(step), self._worker, shares, time.time() - began)
+        before = _WORKED[step, began]
+        _WORKED[step, began] += seconds
+        if weather.stalls is None:
+            return seconds
+        return seconds + _STALL * (0 <= weather.stalls[int(step), self._worker] - before < seconds)
+
+
+class SleepingLayersLoss(SleepingLoss):
+    """The same for `SleepingLayers`, in which either side can hide its messages."""
+
+    def __call__(self, model: nn.Module, batch: Any) -> torch.Tensor:
+        outputs = model(batch[0], self._seconds(model, len(batch[0])))
+        return nn.functional.cross_entropy(outputs, batch[1])
+
+
+class _Sleep(torch.autograd.Function):
+    """Changes nothing, and takes a third of its seconds forwards and the rest backwards."""
+
+    @staticmethod
+    def forward(context: Any, values: torch.Tensor, seconds: float) -> torch.Tensor:
+        context.seconds = seconds
+        time.sleep(seconds / 3)
+        return values.view_as(values)
+
+    @staticmethod
+    def backward(context: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None]:
+        time.sleep(2 * context.seconds / 3)
+        return gradient, None
+
+
+class SleepingLayers(nn.Module):
+    """Square layers that stand in for an accelerator: they take time, and leave the cores free.
+
+    A layer needs its weights before it sleeps, and has its gradient only after it has slept.
+    """
+
+    def __init__(self, layers: int, width: int) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(layers))
+
+    def forward(self, values: torch.Tensor, seconds: float) -> torch.Tensor:
+        for layer in self.layers:
+            values = _Sleep.apply(layer(values.tanh()), seconds / len(self.layers))
+        return values
 
 
 def clocked(model: nn.Module) -> nn.Module:

@@ -65,16 +65,17 @@ def test_a_worker_gets_work_only_from_the_data_that_it_holds(options, monkeypatc
     assert 100 < max(map(len, touched.values())) <= 200
 
 
-def test_a_fast_worker_gets_more_passes_and_no_larger_ones():
+@pytest.mark.parametrize(("options", "largest"), [({}, 62), ({"micro_batch": 50}, 50)])
+def test_a_fast_worker_gets_more_passes_and_only_slightly_larger_ones(options, largest):
     cluster, sizes = Cluster(4), collections.defaultdict(list)
 
     def during_pass(rows):
         sizes[cluster.rank].append(len(rows))
         cluster.compute(len(rows) * (0.0005 if cluster.rank == 1 else 0.01))
 
-    train(cluster, during_pass, [None] * 8, 200)
+    train(cluster, during_pass, [None] * 8, 200, **options)
     assert sum(sizes[1]) > 2 * max(sum(sizes[rank]) for rank in (2, 3, 4))
-    assert max(map(max, sizes.values())) == 200 / 4
+    assert max(map(max, sizes.values())) == largest
 
 
 def tight(cluster, most):
@@ -93,6 +94,21 @@ def test_a_pass_that_runs_out_of_memory_is_halved_with_one_notice(hidden, option
     during_pass = tight(cluster, lambda: 2 * cluster.rank + 1)
     train(cluster, during_pass, [None] * 2, hidden=hidden, lengths=lengths, **options)
     assert caplog.text.count("ran out of memory") == 1
+
+
+def test_a_worker_with_room_for_just_an_even_share_keeps_it_with_no_notice(caplog):
+    cluster, sizes = Cluster(4), []
+
+    def during_pass(rows):
+        cluster.compute(len(rows) * (0.0005 if cluster.rank == 1 else 0.01))
+        if cluster.rank == 1:
+            sizes.append(len(rows))
+        if len(rows) > 50:
+            torch.empty(2**60, dtype=torch.uint8)
+
+    train(cluster, during_pass, [None] * 8, 200)
+    tried = sizes.index(62)
+    assert max(sizes[tried + 2 :]) == 50 and "memory" not in caplog.text
 
 
 def test_a_single_sample_that_does_not_fit_is_an_error():

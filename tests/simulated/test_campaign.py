@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from bcgc_mpi import TrainingError
-from bcgc_mpi.runtime.master.balanced.streaming import Streaming
+from bcgc_mpi.runtime.master.balanced.gathering import Gatherings
 from bcgc_mpi.runtime.master.model import SharedModel
 from bcgc_mpi.runtime.master.requests import Requests
 from bcgc_mpi.runtime.protocol import Pass
@@ -32,14 +32,14 @@ def old_weights_are_kept(monkeypatch):
 
 
 def a_broken_gathering_is_not_cleared(monkeypatch):
-    gather = Streaming._gather
+    gather = Gatherings.begin
 
-    def faulty(self, passes):
+    def faulty(self, *arguments):
         with monkeypatch.context() as patch:
             patch.setattr(self._total, "clear", lambda: None)
-            gather(self, passes)
+            gather(self, *arguments)
 
-    monkeypatch.setattr(Streaming, "_gather", faulty)
+    monkeypatch.setattr(Gatherings, "begin", faulty)
 
 
 def a_request_is_counted_twice(monkeypatch):

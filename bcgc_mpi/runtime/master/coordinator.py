@@ -15,6 +15,7 @@ from bcgc_mpi.backend.threads import chosen_threads, rest_threads, threads_resto
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import Notices, log
 from bcgc_mpi.gradients.batch import Batch, Piece
+from bcgc_mpi.gradients.rows import sparse_tables
 from bcgc_mpi.gradients.total import means
 from bcgc_mpi.mirroring.mirror import frozen_fingerprint
 from bcgc_mpi.options import LoopOptions, Options
@@ -135,10 +136,11 @@ class Coordinator:
         relays = options.route == "relay" or (options.route == "auto" and options.inject != "paper")
         uncoded = plan.scheme == "uncoded" and plan.levels == [0] and not plan.matrices
         if plan.on_demand or (uncoded and relays and links.streams(self.model.layout)):
-            self.steps = BalancedSteps(*parts, links, options.inject == "paper")
+            self.steps = BalancedSteps(*parts, links, options.inject)
+            self.model.by_rows = sparse_tables(self.model.objective.whole)
         else:
             self.steps = CodedSteps(*parts)
-        self._evaluation = BalancedSteps(*parts[:5], Pacing(), self.work, links, False)
+        self._evaluation = BalancedSteps(*parts[:5], Pacing(), self.work, links, "off")
         self._evaluation.pacing.crowding = self._pacing.crowding
         with self._job.transport.in_session(), threads_restored(), contextlib.closing(self.plans):
             # While rank 0 runs the optimizer, the workers beside it leave their cores idle.

@@ -10,6 +10,7 @@ import torch
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.layout import Layout, buffer_places, signature
 from bcgc_mpi.gradients.objective import Objective
+from bcgc_mpi.gradients.rows import TableHistory
 from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.mirroring.mirror import DATA, Original
 from bcgc_mpi.mirroring.walking import Path
@@ -23,8 +24,9 @@ _MOST_METRICS = 1000
 class SharedModel:
     """Rank 0's model, with all that carries it to the workers and their gradient back.
 
-    The `layout` places the trained weights in flat buffers, which travel with each step. The
-    `mirror` sends any other change. The `total` collects the gradient.
+    The `layout` places the trained weights in flat buffers, which travel with each step. Large
+    sparse embeddings go by rows, which `tables` finds. The `mirror` sends any other change.
+    The `total` collects the gradient.
     """
 
     def __init__(self, objective: Objective, data: dict[str, WholeData]) -> None:
@@ -39,6 +41,8 @@ class SharedModel:
         self.changed: Collection[Path] = ()
         #: While this is set, a round computes with the model as it was in the one before.
         self.pinned = False
+        #: The names of the weights that are to travel by rows, from the next `follow` on.
+        self.by_rows = frozenset[str]()
         self._adopt(Layout(objective.whole))
         self.mirror.begin()
         #: As of the latest `follow`: a byte for each module, which says whether it is training.
@@ -55,7 +59,8 @@ class SharedModel:
         for name in {path[0] for path in changed} & self.data.keys():
             self.data[name].refresh()
         rebuilt = (path[-2] for path, in_place in changed.items() if not in_place and path[1:])
-        if self.layout.outdated() or not {"_modules", "_parameters"}.isdisjoint(rebuilt):
+        outdated = self.layout.outdated() or self.by_rows != self.layout.by_rows
+        if outdated or not {"_modules", "_parameters"}.isdisjoint(rebuilt):
             if signature(self.objective.whole) != self.signature:
                 raise InputError(
                     "The model's layers or types have changed since connect(). Leave the with "
@@ -76,7 +81,7 @@ class SharedModel:
                 "the same names in every step."
             )
         before = self.layout.written
-        self._adopt(Layout(self.objective.whole, before | dict(written), names))
+        self._adopt(Layout(self.objective.whole, before | dict(written), names, self.by_rows))
         self.resend([name for name in written if name not in before])
         self.mirror.scan()
 
@@ -89,24 +94,26 @@ class SharedModel:
     def _adopt(self, layout: Layout) -> None:
         self.layout, self.total, self._weights = layout, Total(layout), Pool(shareable)
         self._views: dict[Buffer, list[torch.Tensor]] = {}
+        self.tables = TableHistory(layout)
         self.mirror.carry(layout.state())
         self._last_packed: Buffer | None = None
         self._counters: list[int] = []
 
     def pack_weights(self) -> tuple[Buffer, list[torch.Tensor]]:
-        """A held buffer with the layout's state, and the tensors in it."""
+        """Return a held buffer with the packed weights, and a copy of the layout's state."""
         if self.pinned and self._last_packed is not None:
             self._last_packed.held = True
-            return self._last_packed, self._views[self._last_packed]
+            return self._last_packed, self.views_of(self._last_packed)
         self.weights_version += not self._has_packed_weights()
         buffer = self._last_packed = self._weights.take(self.layout.state_bytes)
         self._counters = self._weight_counters()
         if buffer not in self._views:
             self._views[buffer] = self.layout.views(buffer.raw)
         with torch.no_grad():
-            for view, tensor in zip(self._views[buffer], self.layout.state(), strict=True):
+            for view, tensor in zip(self._views[buffer], self.layout.packed(), strict=True):
                 view.copy_(tensor)
-        return buffer, self._views[buffer]
+        self.tables.update()
+        return buffer, self.views_of(buffer)
 
     def changes_since_round(self, thoroughly: bool) -> list[Path]:
         """Return what differs from the latest round's model, and leave it for `follow` to find.
@@ -117,7 +124,7 @@ class SharedModel:
         if self._modes() != self.modes:
             changed.append(("model", "training"))
         if self._weight_counters() != self._counters or (
-            thoroughly and not self._has_packed_weights()
+            thoroughly and (not self._has_packed_weights() or self.tables.outdated())
         ):
             changed.append(("model", "parameters"))
         return changed
@@ -144,8 +151,12 @@ class SharedModel:
         if self._last_packed is None:
             return False
         packed = self._views[self._last_packed][len(self.layout.rules) :]
-        pairs = zip(packed, self.layout.trained, strict=True)
+        pairs = zip(packed, self.layout.packed()[len(self.layout.rules) :], strict=True)
         return all(torch.equal(view, tensor.detach().cpu()) for view, tensor in pairs)
 
     def views_of(self, buffer: Buffer) -> list[torch.Tensor]:
-        return self._views[buffer]
+        """Return a copy of each tensor of the layout's state, as that buffer was packed."""
+        copies = list(self._views[buffer])
+        for number, table in self.tables.copies.items():
+            copies.insert(len(self.layout.rules) + number, table)
+        return copies

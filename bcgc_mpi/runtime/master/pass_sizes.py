@@ -31,7 +31,7 @@ class PassSizes:
         return int(min(self._chosen or plan.micro_batch or DEFAULT_MICRO_BATCH, self._fits))
 
     def balanced(self, plan: Plan, rows: int) -> int:
-        """By default, a pass fits wherever one of DDP's does."""
+        """Return the usual size of a pass. By default it fits wherever one of DDP's does."""
         # A fixed share of the data has a few rows more or less than an even share of the batch.
         even = math.ceil(rows / self._workers) if plan.on_demand else rows
         return self._chosen or plan.micro_batch or min(even, DEFAULT_MICRO_BATCH)
@@ -46,6 +46,12 @@ class PassSizes:
             return largest
         fitting = self._chosen or _WITHOUT_GRAPH * (self._trained or _ASSUMED_TO_FIT)
         return min(math.ceil(size / self._workers), fitting)
+
+    def are_even_shares(self, plan: Plan, batch: Batch) -> bool:
+        """Return whether passes have the default size, which no setting or memory has limited."""
+        limited = self._chosen or plan.micro_batch or self._fits < math.inf
+        small = self.of(plan, batch) < DEFAULT_MICRO_BATCH
+        return batch.call.gradient and plan.on_demand and small and not limited
 
     def out_of_memory(self, peer: Peer, samples: int) -> bool:
         """True if passes must now be smaller than they were."""

@@ -41,6 +41,8 @@ class Peer:
     spans: list[tuple[int, int]] = field(default_factory=list)
     #: The version of the trained weights that it is known to hold in full, or 0.
     weights_version: int = 0
+    #: The version of the sparse embeddings that it has been sent, or 0.
+    tables_version: int = 0
     #: It can read rank 0's memory, and rank 0 its own.
     shares: bool = False
     #: The address and the bytes of its sum there.

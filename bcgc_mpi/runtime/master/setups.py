@@ -102,5 +102,7 @@ class Setups:
         self._flying.append((peer, self._inbox.send(peer, setup)[1]))
         peer.version = self.version
         peer.weights_version = 0
+        if peer.layout is not model.layout:
+            peer.tables_version = 0
         peer.layout = model.layout
         peer.changes = model.mirror.version

@@ -152,11 +152,13 @@ class Steps(ABC):
         coded: tuple[Cuts | None, Piece | None] | None = None,
         chunk: int = 0,
         shared: str = "",
+        transfer: float = 0.0,
+        early_start: bool = False,
     ) -> None:
         """Begin the round on one worker.
 
         A coded step has its cuts and the samples that travel. With a `chunk` size, the weights
-        follow in a stream, or lie in the `shared` file.
+        follow in a stream, or lie in the `shared` file. For the rest, see `protocol.Step`.
         """
         round = self.round
         pacing = round.pacing
@@ -194,14 +196,18 @@ class Steps(ABC):
             chunk=chunk,
             shared=shared,
             kept=kept,
+            transfer=transfer,
+            early_start=early_start,
             weights=weights,
             inputs=round.inputs[peer.changes],
+            rows=self.model.tables.changes_since(peer.tables_version),
         )
         reports = self._reports
         peer.requests.route_to(lambda report: reports.append((peer, report)))
         round.weights.transfers += self.inbox.send(peer, step)
         round.sent[peer.rank] = round.elapsed
         peer.changes = mirror.version
+        peer.tables_version = self.model.tables.version
 
     def _has_weights(self, peer: Peer) -> bool:
         """Return whether the worker holds this round's trained weights from an earlier one."""

@@ -9,6 +9,8 @@ from __future__ import annotations
 import pickle
 
 from bcgc_mpi.backend.packing import packed
+from bcgc_mpi.gradients.finished import Accumulations, FinishedGradients
+from bcgc_mpi.gradients.rows import packed_gradients
 from bcgc_mpi.gradients.sums import Sum
 from bcgc_mpi.runtime.payloads import PassInputs
 from bcgc_mpi.runtime.protocol import Done, Pass
@@ -24,6 +26,7 @@ class BalancedWorker:
     def __init__(self, master: Connection, passes: Passes) -> None:
         self._master, self._passes, replica = master, passes, passes.replica
         self._slot = replica.layout.slots(passes.assignment.task)[0]
+        self._accumulations = Accumulations()
         self._pool = Pool(replica.host_bytes)
         if passes.assignment.streamed:
             allocate = shareable if passes.assignment.shares else replica.host_bytes
@@ -42,8 +45,19 @@ class BalancedWorker:
             passes.load_ahead(piece)
         if inputs.upcoming:
             passes.load_ahead(inputs.upcoming, steps=1)
-        outcome = passes.compute(inputs.pieces, request.usual_size)
+        finished = None
+        if passes.step.transfer:
+            finished = FinishedGradients(passes.replica.layout, self._accumulations)
+            relay.running[request.number] = finished
+        try:
+            outcome = passes.compute(inputs.pieces, request.usual_size, finished=finished)
+        except BaseException:
+            relay.running.pop(request.number, None)  # It holds the pass's gradients.
+            raise
         done = Done(request.round, request.number, passes.timing)
+        done.revised = bool(finished and finished.revised)
+        done.first_uses, done.why_late = passes.early_start.news()
+        done.rows = packed_gradients(passes.replica.layout, outcome)
         done.outputs = packed(outcome.outputs) if outcome.outputs else b""
         if not passes.gradient:
             done.gradient = outcome.counted.tobytes()

@@ -58,6 +58,12 @@ class Connection:
         self._offers: dict[int, Buffer] = {}
         #: When the master was last sent anything.
         self._told = 0.0
+        #: The round whose `Step` is to be answered once its weights have come, or 0.
+        self._unfed_round = 0
+        #: The seconds that the present pass has waited for weights, and since when it has not.
+        self.stalled = 0.0
+        self._computing_since: float | None = None
+        self._computed = 0.0
         self._background = job.transport.background(self._look_meanwhile)
 
     def close(self) -> None:
@@ -143,10 +149,21 @@ class Connection:
             if self.stopped:  # What follows is for the next session.
                 break
         self.relay.advance()
+        self._answer_for_weights()
         silent = self.clock.now() - self._told > self._heartbeat
         if silent and (self.relay.round or self._compiling):
             self.send(protocol.Heartbeat(self._round, working=self._compiling))
         self._job.check_master()
+
+    def _answer_for_weights(self) -> None:
+        """Answer a step whose weights are streamed, once they have come or it has been dropped."""
+        round = self._unfed_round
+        fed = self.relay.round == round and self.relay.has_weights
+        if round and (fed or self._dropped >= round) and not self.stopped:
+            self._unfed_round = 0
+            since = self._computing_since
+            computed = self._computed + (0 if since is None else self.clock.now() - since)
+            self.send(protocol.Ready(round, fed, computed))
 
     def _handle(self, message: protocol.ToWorker) -> None:
         """It may run on the second thread, during a pass. Requests wait for the first."""
@@ -161,6 +178,8 @@ class Connection:
                 self._told = self.clock.now()
                 self._quiet_until = self._told + message.quiet
                 self._dropped = message.round - 1  # A worker may rejoin a round that it left.
+                self._unfed_round = message.round if message.is_fed else 0
+                self._computed = 0.0
                 if message.chunk:
                     self.relay.begin(message)
             case protocol.Drop():
@@ -216,6 +235,7 @@ class Connection:
         """Messages move only inside MPI calls, so a second thread makes them in the meantime."""
         if self._sending or self.relay.round:
             self._background.start(self._background_nap())
+        self._computing_since = self.clock.now()
         try:
             yield
         finally:
@@ -223,6 +243,24 @@ class Connection:
                 self._background.stop()
             finally:
                 self._compiling = False
+                self._computing_since = None
+
+    def await_weights(self, place: slice) -> None:
+        """In the middle of a pass: return once those bytes of the weights have come.
+
+        Raises `Dropped` if the step ends first.
+        """
+        if self.relay.has_bytes(place):
+            return
+        self._background.stop()
+        started = self.clock.now()
+        self._computed += started - (self._computing_since or started)
+        self._computing_since = None
+        if not self.wait(lambda: self.relay.has_bytes(place)):
+            raise Dropped
+        self._computing_since = self.clock.now()
+        self.stalled += self._computing_since - started
+        self._background.start(self._background_nap())
 
     def compiling(self) -> None:
         """Show life during the present pass, which will take long because it compiles."""

@@ -54,6 +54,8 @@ class Worker:
             if isinstance(request, protocol.Pass):
                 if not finished:
                     master.send(protocol.Done(request.round, request.number))
+            elif isinstance(request, protocol.Step) and request.is_fed:
+                pass  # The connection answers when the weights have come, even during a pass.
             elif protocol.is_request(request):
                 master.ready(finished, master.clock.now() - arrived, passes.timing)
             del request  # A setup's data may be large.
@@ -111,8 +113,7 @@ class Worker:
         passes.begin(step, inputs)
         if step.delay == math.inf:
             master.play_dead()
-        elif not step.chunk or master.wait(lambda: master.relay.has_weights):
-            passes.load(inputs)
+        elif passes.load(inputs):
             self._loaded = True
             if coded:
                 coded.step(inputs.cuts, inputs.carried, arrived)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
@@ -15,14 +15,17 @@ from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.comparison import Comparison, Verdict, Way
 from bcgc_mpi.gradients.compiling import Compiles
 from bcgc_mpi.gradients.dry_run import DryRun, aside, dry_run
+from bcgc_mpi.gradients.finished import FinishedGradients
 from bcgc_mpi.gradients.objective import Call, Objective
 from bcgc_mpi.gradients.replica import Replica
+from bcgc_mpi.gradients.rows import take_changes
 from bcgc_mpi.gradients.sums import Outcome
 from bcgc_mpi.mirroring.mirror import DATA, Copy
 from bcgc_mpi.runtime.payloads import Assignment, StepInputs
 from bcgc_mpi.runtime.protocol import Step, Timing
 from bcgc_mpi.runtime.transport.buffers import aligned
 from bcgc_mpi.runtime.worker.connection import Connection
+from bcgc_mpi.runtime.worker.early_start import EarlyStart
 from bcgc_mpi.runtime.worker.writes import WriteLog
 from bcgc_mpi.samples.datasets import HeldData, Part, WholeData
 from bcgc_mpi.samples.loading import Loader
@@ -42,6 +45,7 @@ class Passes:
     assignment: Assignment
     step: Step
     replica: Replica
+    early_start: EarlyStart
 
     def __init__(
         self, master: Connection, objective: Objective, data: dict[str, WholeData]
@@ -61,6 +65,8 @@ class Passes:
         self._writes: WriteLog | None = None
         #: How many steps had arrived when the weights were last loaded.
         self._loaded_at = 0
+        #: No pass has had all of this step's weights yet.
+        self._lacks_weights = False
         #: The samples of the pass that is under way.
         self.slots = np.zeros(0, np.int64)
         #: Over the passes of the present request.
@@ -80,6 +86,7 @@ class Passes:
         if assignment.layout:
             self.replica = Replica(self._objective, assignment.layout, aligned)
             self._master.mailbox.weights = self.replica.raw
+            self.early_start = EarlyStart(self._master, self.replica)
             if self._writes:
                 self._writes.follow(self.replica.layout)
         self.replica.watch()
@@ -99,15 +106,30 @@ class Passes:
         self.step, self._call, self._source = step, inputs.call, inputs.source
         self._size = inputs.size
         self._whole = inputs.whole
+        if len(step.rows):
+            take_changes(self.replica.layout, step.rows)
         if "model" in self._follow(inputs.changes):
             self.replica.watch()
 
-    def load(self, inputs: StepInputs) -> None:
-        """The step's weights have arrived."""
+    def load(self, inputs: StepInputs) -> bool:
+        """Wait for as much of the step's weights as a pass needs to begin, and take that up.
+
+        Returns False if the step has ended first.
+        """
+        master = self._master
+        layout = self.replica.layout
+        # A watched step notes all weights before any pass.
+        self._lacks_weights = self.early_start.suits(self.step) and not inputs.watched
+        needed = slice(0, layout.statistics_bytes if self._lacks_weights else layout.state_bytes)
+        if self.step.chunk and not master.wait(lambda: master.relay.has_bytes(needed)):
+            return False
+        if not self._lacks_weights:
+            self.replica.load_weights(layout.places)
         self.replica.load(inputs.modes)
         self._loaded_at = self._master.steps
         if self._writes:
             self._writes.loaded(inputs.watched)
+        return True
 
     @property
     def gradient(self) -> bool:
@@ -123,34 +145,65 @@ class Passes:
         held = self._held if self._source == DATA else None
         return (self._data[self._source] if held is None else held).take(piece.positions)
 
-    def _seeded(self, pieces: Sequence[Piece]) -> Iterator[tuple[Piece, Part]]:
-        key, loader = (self.assignment.seed, self.step.number), self._loaders.get(self._source)
-        for piece in pieces:
-            self.slots = piece.slots
-            reseed(*key, int(piece.slots[0]))
-            loaded = loader and piece.samples is None
-            yield (
-                piece,
-                loader.take(key, *piece[:2]) if loader and loaded else self._take(piece),
+    def _seeded(self, piece: Piece) -> Part:
+        """Seed the random generators for this piece, and return its samples."""
+        key = (self.assignment.seed, self.step.number)
+        loader = self._loaders.get(self._source)
+        self.slots = piece.slots
+        reseed(*key, int(piece.slots[0]))
+        if loader and piece.samples is None:
+            return loader.take(key, *piece[:2])
+        return self._take(piece)
+
+    def _run(
+        self,
+        pieces: Sequence[Piece],
+        needed: Collection[int] | None,
+        finished: FinishedGradients | None,
+    ) -> Outcome:
+        def run(guard: contextlib.AbstractContextManager[None] | None) -> Outcome:
+            watch = None if finished and finished.revised else finished
+            return self.replica.run(
+                pieces, self._seeded, self._call, self._size, needed, guard, watch
             )
+
+        def repeating() -> None:
+            if finished:
+                finished.revised = True
+
+        if self._lacks_weights and self._master.relay.has_weights:
+            self.replica.load_weights(self.replica.layout.places)
+            self._lacks_weights = False
+        if self._lacks_weights:
+            self.early_start.prepare()
+        with self._master.computing():
+            outcome = self.early_start.run(run, repeating) if self._lacks_weights else run(None)
+        self._lacks_weights = False
         self.slots = self.slots[:0]
+        return outcome
 
     def compute(
         self,
         pieces: Sequence[Piece],
         usual_size: bool = True,
         needed: Collection[int] | None = None,
+        finished: FinishedGradients | None = None,
     ) -> Outcome:
-        """A pass over each piece, with the gradients added up."""
+        """Run a pass over each piece, and return the sum of their gradients.
+
+        Only the trained tensors that are `needed` get one. They are put in `finished` as they
+        become final.
+        """
         own = self.assignment
         step = self.step
         clock = self._master.clock
         size = sum(len(piece.slots) for piece in pieces)
         started = clock.now()
         cpu = clock.cpu_seconds()
+        self._master.stalled = 0.0
         try:
-            with self._master.computing(), self._compiles.during_pass(usual_size or self._whole):
-                outcome = self.replica.run(self._seeded(pieces), self._call, self._size, needed)
+            with self._compiles.during_pass(usual_size or self._whole):
+                outcome = self._run(pieces, needed, finished)
         except Exception as error:
             divisible = len(self.slots) >= 2 * own.group and not self._whole
             if divisible and devices.is_out_of_memory(error):
@@ -161,7 +214,7 @@ class Passes:
             self._master.sleep_through(started + step.delay * cpu)
         elif own.inject == "paper" and own.task.balanced:
             self._master.sleep_through(started + step.delay * size)
-        seconds = clock.now() - started
+        seconds = clock.now() - started - self._master.stalled
         before = self.timing
         self.timing = Timing(
             samples=before.samples + size,
@@ -171,7 +224,7 @@ class Passes:
             longest=max(before.longest, seconds),
             compiled=before.compiled or self._compiles.happened,
         )
-        return outcome._replace(factor=outcome.factor / self._size)
+        return outcome
 
     def dry_run(self, piece: Piece, seed: int) -> DryRun:
         """Run a pass that changes nothing, for rank 0 to compare with its own."""

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from bcgc_mpi.gradients.finished import FinishedGradients
 from bcgc_mpi.gradients.sums import Outcome, Sum
 from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.protocol import (
     MASTER,
+    NOBODY,
     Feed,
     Gather,
     Keep,
@@ -20,9 +22,10 @@ from bcgc_mpi.runtime.protocol import (
     Step,
     Weights,
 )
-from bcgc_mpi.runtime.streams import Outflow, chunks, sum_chunks
+from bcgc_mpi.runtime.streams import Outflow, chunks
 from bcgc_mpi.runtime.transport import shared_files
 from bcgc_mpi.runtime.transport.interface import Clock
+from bcgc_mpi.runtime.worker.gathering import Gathering
 
 # After a probe, the next one is expected for so many seconds.
 _PROBING = 0.5
@@ -41,11 +44,16 @@ class Relay:
         self.round = 0
         #: Passes that the master has not judged yet, by number.
         self.unjudged: dict[int, Outcome] = {}
+        #: Those and the one that is running, as far as a gathering may read them early.
+        self.running: dict[int, FinishedGradients] = {}
         self._chunk = 1
         self._weight_chunks: list[slice] = []
+        # The chunks of weights that have come, and the same in the order in which they did.
         self._have: set[int] = set()
+        self._arrivals: list[int] = []
         self._feed: Outflow | None = None
-        self._gathering: Outflow | None = None
+        self._gathering: Gathering | None = None
+        self._sums: Outflow | None = None
         # Chunks that wait: for the `Step` of their round, or for their turn in a gathering.
         self._early: list[Weights] = []
         self._partial_sums: dict[tuple[int, int], np.ndarray] = {}
@@ -57,9 +65,20 @@ class Relay:
     def has_weights(self) -> bool:
         return len(self._have) == len(self._weight_chunks)
 
+    def has_bytes(self, place: slice) -> bool:
+        """Return whether that part of the weights has come."""
+        indices = range(place.start // self._chunk, -(-place.stop // self._chunk))
+        return self.has_weights or self._have.issuperset(indices)
+
+    def spoil_missing_weights(self) -> None:
+        """Set all bits of the weights that have not come, which makes them NaN in any format."""
+        for index, place in enumerate(self._weight_chunks):
+            if index not in self._have:
+                self._mailbox.weights[place] = 0xFF
+
     @property
     def moving(self) -> bool:
-        sending = any(flow and not flow.done for flow in (self._feed, self._gathering))
+        sending = any(flow and not flow.done for flow in (self._feed, self._sums))
         return bool(self.round) and (sending or not self.has_weights)
 
     @property
@@ -70,7 +89,9 @@ class Relay:
     def begin(self, step: Step) -> None:
         self.end()
         self.round = self._latest_round = step.round
-        self._chunk, self._have = step.chunk, set()
+        self._chunk = step.chunk
+        self._have = set()
+        self._arrivals = []
         self._weight_chunks = chunks(len(self._mailbox.weights), step.chunk)
         self.sum.clear()
         if step.shared != self._shared[0]:
@@ -85,7 +106,9 @@ class Relay:
             self.take(message)
 
     def end(self) -> None:
-        self.round, self._feed, self._gathering = 0, None, None
+        self.round = 0
+        self._feed = self._gathering = self._sums = None
+        self.running.clear()
         self.unjudged.clear()
         self._partial_sums.clear()
 
@@ -97,10 +120,16 @@ class Relay:
         elif isinstance(order, Feed):
             count = len(self._weight_chunks)
             self._feed = Outflow(self._mailbox, order.target, count, self._weight_chunk)
-        elif order.counted:
-            self.sum.add(self.unjudged.pop(order.number))
         else:
-            del self.unjudged[order.number]
+            self._keep(order)
+
+    def _keep(self, order: Keep) -> None:
+        outcome = self.unjudged.pop(order.number)
+        self.running.pop(order.number, None)
+        if order.counted:
+            self.sum.add(outcome)
+            if self._gathering:
+                self._gathering.awaited.discard(order.number)
 
     def take(self, chunk: Weights | PartialSum | Probe) -> None:
         if isinstance(chunk, Probe):
@@ -113,35 +142,32 @@ class Relay:
             if not (self.has_weights or chunk.index in self._have):
                 self._mailbox.weights[self._weight_chunks[chunk.index]] = chunk.data
                 self._have.add(chunk.index)
+                self._arrivals.append(chunk.index)
         elif chunk.round >= self._latest_round:
             self._early = [*(one for one in self._early if one.round >= chunk.round), chunk]
 
     def advance(self) -> None:
-        for flow in (self._feed, self._gathering):
+        for flow in (self._feed, self._sums):
             if flow:
                 flow.advance()
 
-    def _weight_chunk(self, index: int) -> Weights | None:
-        data = self._mailbox.weights[self._weight_chunks[index]]
-        return Weights(self.round, index, data) if index in self._have else None
+    def _weight_chunk(self, sent: int) -> Weights | None:
+        """Return the next chunk to pass on. They leave in the order in which they came."""
+        if sent == len(self._arrivals):
+            return None
+        index = self._arrivals[sent]
+        return Weights(self.round, index, self._mailbox.weights[self._weight_chunks[index]])
 
     def _gather(self, order: Gather) -> None:
-        own, places, number = self.sum, sum_chunks(self.sum.slot, self._chunk), order.gathering
-        own.to_host()
-        if self._shared[0] and (address := shared_files.address(own.raw)):
-            self._mailbox.send(MASTER, SharedSum(self.round, number, address))
+        self._gathering = self._sums = None
+        for key in [key for key in self._partial_sums if key[0] < order.gathering]:
+            del self._partial_sums[key]
+        if order.target == NOBODY:
             return
-        self._partial_sums = {key: v for key, v in self._partial_sums.items() if key[0] >= number}
-
-        @np.errstate(all="ignore")
-        def chunk(index: int) -> PartialSum | None:
-            data = own.raw[places[index]]
-            if order.fed:
-                if (partial := self._partial_sums.pop((number, index), None)) is None:
-                    return None
-                dtype = own.slot.dtype if index else np.float64
-                partial.view(dtype)[:] += data.view(dtype)
-                data = partial
-            return PartialSum(self.round, number, index, data)
-
-        self._gathering = Outflow(self._mailbox, order.target, len(places), chunk)
+        if self._shared[0] and (address := shared_files.address(self.sum.raw)):
+            self.sum.to_host()
+            self._mailbox.send(MASTER, SharedSum(self.round, order.gathering, address))
+            return
+        gathering = Gathering(order, self.sum, self._chunk, self._partial_sums, self.running)
+        self._gathering = gathering
+        self._sums = Outflow(self._mailbox, order.target, gathering.count, gathering.next_chunk)

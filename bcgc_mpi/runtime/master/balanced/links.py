@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bcgc_mpi.balancing.routes import (
-    direct_seconds,
+    NO_LINKS,
     probe_size,
     relay_is_faster,
-    relayed_seconds,
+    route_of,
     worth_using,
 )
 from bcgc_mpi.balancing.zones import Span
@@ -50,6 +50,8 @@ class Links:
         self._channel = inbox.mailbox.channel
         self._clock = inbox.clock
         self.relayed = route == "relay"
+        #: How long the model takes over the links, as of the latest call of `usable`.
+        self.route = NO_LINKS
         #: Bytes per second between the master and each rank, and a message's seconds one way.
         self._rates: dict[int, float] = {}
         self._latency = 0.0
@@ -71,7 +73,7 @@ class Links:
                     "Leave mpi4py.rc.thread_level as it is, or use --route direct."
                 )
             return False
-        large = 8 * layout.tally + layout.size * layout.dtype.itemsize > MOST_SMALL
+        large = 8 * layout.tally + layout.flat_size * layout.dtype.itemsize > MOST_SMALL
         return large or asked or not all(map(self._placement.on_cpu, peers))
 
     def usable(
@@ -79,6 +81,7 @@ class Links:
     ) -> tuple[int, ...]:
         """The ranks to use for a model of `length` bytes, those with slow links last."""
         if not held:
+            self.route = NO_LINKS
             return ()
         self._count_losses()
         rested = self._resting and self._clock.now() - self._measured > _RESTING * self._cost
@@ -87,8 +90,8 @@ class Links:
         usual = statistics.median(self._rates.values()) if self._rates else math.inf
         if self._route == "auto":
             self.relayed = relay_is_faster(length, len(held), self._latency, usual)
-        seconds = relayed_seconds if self.relayed else direct_seconds
-        self._expected = seconds(length, len(held), self._latency, usual)
+        self.route = route_of(length, len(held), self._latency, usual, self.relayed)
+        self._expected = self.route.weights_arrive(len(held) - 1)
         rates = {rank: self._rates.get(rank, usual) for rank in held}
         step = self._pacing.usual if self._pacing.known else math.inf
         quick = [r for r in held if worth_using(length, rates[r], usual, step, len(held))]

@@ -1,12 +1,13 @@
 """The master's half of a balanced step. The other is `worker/balanced.py`.
 
 The scheduler hands out stretches of the batch until each row is counted once. A small model's
-gradient comes with each pass's report. A large one is summed on the workers and gathered at the
-end, and then `streaming.py` moves the weights and the sums.
+gradient comes with each pass's report. A large one is summed on the workers and gathered, and
+then `streaming.py` moves the weights and the sums.
 """
 
 from __future__ import annotations
 
+import collections
 import math
 import pickle
 from collections.abc import Iterator
@@ -17,10 +18,13 @@ import numpy as np
 import torch
 
 from bcgc_mpi.backend.packing import packed
+from bcgc_mpi.balancing.routes import NO_LINKS
 from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
-from bcgc_mpi.balancing.sizes import Sizes
+from bcgc_mpi.balancing.sizes import Sizes, with_headroom
 from bcgc_mpi.balancing.zones import Span, local_rows, zones_of
+from bcgc_mpi.files import Notices, log
 from bcgc_mpi.gradients.batch import Piece
+from bcgc_mpi.gradients.compiling import has_compiled_modules
 from bcgc_mpi.gradients.objective import uses_batch_statistics
 from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.task import BlockTask, Task
@@ -45,8 +49,8 @@ class BalancedSteps(Steps):
     """
 
     links: Links
-    #: The injected delays are for a subset of the batch, as in the paper, and not factors.
-    delays_per_subset: bool
+    #: How workers are slowed down on purpose: see `Options.inject`.
+    inject: str
 
     def __post_init__(self) -> None:
         self._send = self.inbox.send
@@ -59,7 +63,18 @@ class BalancedSteps(Steps):
         #: The workers that this round can use and has not yet, and those that take part.
         self._waiting: list[Peer] = []
         self._members: set[Peer] = set()
-        self._compiled = False
+        #: The model is compiled, or a pass has been seen to compile. And a pass of the usual size
+        #: has ended, which would have compiled if any does.
+        self._compiled = has_compiled_modules(self.model.layout.model)
+        self._ran_usual_size = False
+        #: A long pass has held up its worker's second thread, so nothing can hide behind passes.
+        self._passes_are_silent = False
+        self._first_uses: list[int] = []
+        #: The rows of a pass of the usual size, which is an even share by default.
+        self._usual = 0
+        #: By table, in how many steps in a row sending it whole would have been quicker.
+        self._heavy_steps: collections.Counter[int] = collections.Counter()
+        self._notices = Notices()
         #: When to doubt the passes of workers whose speed is still unknown.
         self._blind_until = math.inf
 
@@ -90,6 +105,9 @@ class BalancedSteps(Steps):
         if any(peer in self._members and not peer.busy for peer in reporters):
             self._someone_finished(round.elapsed)
         if done := streaming.advance(scheduler) if streaming else scheduler.done:
+            for report in self._counted_reports():
+                if len(report.rows):
+                    self.model.total.add_rows(report.rows)
             round.decoded[0] = round.elapsed
         return done
 
@@ -104,26 +122,46 @@ class BalancedSteps(Steps):
                     peer.rank - 1, timing.seconds, now, not timing.compiled
                 )
                 self._compiled |= timing.compiled
+                self._ran_usual_size |= len(stretch) == self._usual or self.round.batch.cuts.whole
+                self._learn_about_start(message)
                 if self.round.batch.call.gradient:
                     self.work.add(peer.rank, timing)
                 if current:
                     self._take(peer, message, stretch)
             case protocol.Ready(finished=True) if current and self._streaming:
-                self._scheduler.join(peer.rank - 1, now)
+                self._scheduler.fed(peer.rank - 1, now, head_start=message.elapsed)
                 self._streaming.joined(peer)
             case protocol.PartialSum() | protocol.SharedSum() if current and self._streaming:
-                self._streaming.heard(peer, message)
+                self._streaming.gatherings.heard(peer, message)
             case protocol.OutOfMemory():
-                self.sizes.out_of_memory(peer, message.samples)
-                self._scheduler.limit(
-                    peer.rank - 1, self.round.batch.cuts.rows_for(message.samples // 2)
-                )
+                self._out_of_memory(peer, message.samples)
+
+    def _out_of_memory(self, peer: Peer, samples: int) -> None:
+        cuts = self.round.batch.cuts
+        if cuts.rows_for(samples) > self._usual and cuts.bounds is None:
+            # It was given more than an even share, which is no fault of the user's settings.
+            self._scheduler.limit(peer.rank - 1, self._usual)
+        else:
+            self.sizes.out_of_memory(peer, samples)
+            self._scheduler.limit(peer.rank - 1, cuts.rows_for(samples // 2))
+
+    def _learn_about_start(self, done: protocol.Done) -> None:
+        if len(done.first_uses):
+            self._first_uses = np.frombuffer(done.first_uses, np.int64).tolist()
+        if done.why_late:
+            self._notices.warn(
+                f"Passes now wait for all the weights before they begin, since {done.why_late}. "
+                "The gradient is exact, and a step waits for one transfer of the model.",
+                about="late start",
+            )
 
     def _take(self, peer: Peer, done: protocol.Done, stretch: Stretch) -> None:
-        self._results[stretch] = done.timing.seconds, done.outputs
+        self._results[stretch] = done
         peer.weights_version = self.round.weights_version
         if self._streaming:
             self._streaming.passed(peer, done.timing.seconds)
+            if done.revised and stretch in self._streaming.gatherings.passes:
+                self._streaming.gatherings.give_up()
             if self._streaming.passes_are_silent:
                 # A worker in such a pass cannot send its sum, so a needless one delays the step.
                 self._scheduler.repeat_nothing_until(self._clock.now() + done.timing.seconds)
@@ -134,6 +172,10 @@ class BalancedSteps(Steps):
             self._send(peer, protocol.Keep(done.round, done.number, stretch.counted))
         elif stretch.counted:
             self.model.total.add(self.setups.slots[0], [(done.gradient, 1.0)])
+        done.gradient = b""
+
+    def _counted_reports(self) -> Iterator[protocol.Done]:
+        return (done for stretch, done in self._results.items() if stretch.counted)
 
     def _hand_out(self, stretch: Stretch) -> None:
         peer = self.inbox.peers[stretch.worker + 1]
@@ -147,18 +189,17 @@ class BalancedSteps(Steps):
         own_rows = np.arange(stretch.start, stretch.stop)
         self._slots[stretch] = batch.cuts.passes(own_rows, self.sizes.fitting(peer))
         inputs = packed(PassInputs([*map(batch.piece, self._slots[stretch])], upcoming), UNSENDABLE)
-        usual_size = len(stretch) == self._largest
+        usual_size = len(stretch) == self._usual
         self._send(peer, protocol.Pass(self.round.number, stretch.number, usual_size, inputs))
 
     def _admit(self, peer: Peer, now: float) -> None:
         self._waiting.remove(peer)
         self._members.add(peer)
         fed = not (self._shared(peer) or self._has_weights(peer))
-        if self._streaming and fed:  # It gets passes once it has the weights.
+        if self._streaming and fed:  # Its first pass is sent ahead of the weights.
             self._start(peer)
             self._streaming.add(peer)
-        else:  # It gets the weights with its first pass.
-            self._scheduler.join(peer.rank - 1, now)
+        self._scheduler.join(peer.rank - 1, now, has_weights=not (self._streaming and fed))
 
     def _shared(self, peer: Peer) -> str:
         """Where it finds the weights on its own host, if it does."""
@@ -168,14 +209,24 @@ class BalancedSteps(Steps):
         round = self.round
         delay = round.delays[peer.rank]
         streaming = self._streaming
-        if self.delays_per_subset:
+        if self.inject == "paper":  # The delay is for a subset of the batch.
             delay *= len(round.ranks) / round.batch.cuts.size
         if streaming and self._shared(peer):
             streaming.add_sharing(peer)
         elif streaming and self._has_weights(peer):
             streaming.add_with_weights(peer)
+        if not streaming:
+            self._send_step(peer, delay)
+            return
+        shared = self._shared(peer)
         self._send_step(
-            peer, delay, chunk=streaming.chunk if streaming else 0, shared=self._shared(peer)
+            peer,
+            delay,
+            chunk=streaming.chunk,
+            shared=shared,
+            transfer=self.links.route.seconds if streaming.overlaps and not shared else 0.0,
+            # Compiled code reads weights unseen, and does not run under a watch on each operation.
+            early_start=self._ran_usual_size and not self._compiled,
         )
 
     def _leave_out(self, peer: Peer, now: float) -> None:
@@ -208,23 +259,15 @@ class BalancedSteps(Steps):
         self.round = round
         self._members = set()
         self._streaming = None
-        #: For each pass that was reported, its seconds and its pickled outputs.
-        self._results: dict[Stretch, tuple[float, Any]] = {}
+        self._results: dict[Stretch, protocol.Done] = {}
         held = self.holdings.rows(cuts, batch.call)
         if self.setups.streamed:
-            sums = (self.setups.slots[0], self.model.total)
             near = [rank for rank in ranks if self.setups.shares(self.inbox.peers[rank])]
             linked = {rank: held[rank] for rank in held.keys() - near}
             ranks = (*near, *self.links.usable(round.number, linked, len(round.weights.raw)))
-            self._streaming = Streaming(self.inbox.mailbox, round, *sums, self.links)
+            self._streaming = self._new_streaming(round)
         self._waiting = [self.inbox.peers[rank] for rank in ranks]
-        self._largest = cuts.rows_for(self.sizes.of(round.plan, batch))
-        least = -(-self._least * cuts.rows // cuts.size) if batch.call.gradient else 1
-        ladder = self._compiled or torch.backends.cudnn.benchmark
-        sizes = Sizes(self._largest, least, ladder, cuts.row_cost)
-        if cuts.whole:
-            self._largest = -(-cuts.rows // max(len(ranks), 1))
-            sizes = Sizes(self._largest, row_cost=cuts.row_cost, whole=True)
+        sizes = self._pass_sizes(round, len(ranks))
         self._scheduler.begin(self._clock.now(), cuts.rows, self._by_worker(held), sizes)
         self._blind_until = self._clock.now() + self.inbox.liveness.timeout
         #: The slots of each pass of each stretch that has been handed out.
@@ -233,6 +276,38 @@ class BalancedSteps(Steps):
         if batch.upcoming is not None:
             spans = self._by_worker(self.holdings.rows(batch.upcoming, batch.call))
             self._ahead = local_rows(zones_of(batch.upcoming.rows, spans))
+
+    def _new_streaming(self, round: Round) -> Streaming:
+        # An injected delay follows the real pass, and so would hide sums that a slow pass cannot.
+        hideable = (
+            round.batch.call.gradient and self.inject == "off" and not self._passes_are_silent
+        )
+        return Streaming(
+            self.inbox.mailbox,
+            round,
+            self.setups.slots[0],
+            self.model,
+            self.links,
+            overlaps=hideable and self.links.route.seconds > 0,
+            first_uses=self._first_uses,
+        )
+
+    def _pass_sizes(self, round: Round, workers: int) -> Sizes:
+        """Settle the usual size of this round's passes, and return the scheduler's limits."""
+        batch = round.batch
+        cuts = batch.cuts
+        route = self.links.route if self._streaming and self._streaming.overlaps else NO_LINKS
+        if cuts.whole:
+            self._usual = -(-cuts.rows // max(workers, 1))
+            # Only the last of a pass's batches can hide the sum, which the scheduler cannot know.
+            route = route if self._usual == 1 else NO_LINKS
+            return Sizes(self._usual, row_cost=cuts.row_cost, whole=True, route=route)
+        self._usual = largest = cuts.rows_for(self.sizes.of(round.plan, batch))
+        least = -(-self._least * cuts.rows // cuts.size) if batch.call.gradient else 1
+        ladder = self._compiled or torch.backends.cudnn.benchmark
+        if self._ran_usual_size and not ladder and self.sizes.are_even_shares(round.plan, batch):
+            largest = with_headroom(largest)
+        return Sizes(largest, least, ladder, cuts.row_cost, route=route)
 
     def _by_worker(self, held: dict[int, list[Span]]) -> list[list[Span]]:
         usable = {peer.rank for peer in self._waiting}
@@ -256,10 +331,26 @@ class BalancedSteps(Steps):
         for peer in self._members:
             if peer.rank in self.round.sent and (self._streaming or peer.busy):
                 self._send(peer, protocol.Drop(self.round.number))
+        if self._streaming and self._streaming.has_seen_long_passes:
+            self._passes_are_silent = self._streaming.passes_are_silent
         if self.round.decoded:
+            self._reconsider_tables()
             self.inbox.liveness.step_took(self.round.elapsed)
             for stretch in self._scheduler.stretches if self.round.batch.call.gradient else ():
                 self.work.handed_out(stretch.worker + 1, self._samples(stretch), stretch.counted)
+
+    def _reconsider_tables(self) -> None:
+        """Have a table travel whole from now on, if most of it keeps travelling anyway."""
+        if not self.round.batch.call.gradient:
+            return
+        # Each worker gets its own copy of the rows, where a relay would carry one for all.
+        copies = len(self.round.ranks) if self.links.relayed else 1
+        for number, name in self.model.layout.tables.items():
+            heavy = copies * self.model.tables.changed_share.pop(number, 0) > 1 / 2
+            self._heavy_steps[number] = self._heavy_steps[number] + 1 if heavy else 0
+            if self._heavy_steps[number] > 1:
+                log.info("So many rows of %s change in each step that it now travels whole.", name)
+                self.model.by_rows -= {name}
 
     def _samples(self, stretch: Stretch) -> int:
         bounds = self.round.batch.cuts.bounds
@@ -272,14 +363,15 @@ class BalancedSteps(Steps):
         return (own for one in self._scheduler.stretches if one.counted for own in self._slots[one])
 
     def outputs(self) -> list[Output]:
-        pickled = (own for one, (_, own) in self._results.items() if one.counted and len(own))
+        pickled = (done.outputs for done in self._counted_reports() if len(done.outputs))
         return [output for own in pickled for output in pickle.loads(own)]
 
     def seconds_in_passes(self) -> tuple[float, float]:
         end, seconds = self.round.started + self.round.decoded_at, [0.0, 0.0]
         for one in self._scheduler.stretches:
-            unreported = max((one.ended or end) - one.begun, 0.0), b""
-            seconds[not one.counted] += self._results.get(one, unreported)[0]
+            unreported = max((one.ended or end) - one.begun, 0.0)
+            done = self._results.get(one)
+            seconds[not one.counted] += done.timing.seconds if done else unreported
         return seconds[0], seconds[1]
 
     def contributors(self) -> list[int]:

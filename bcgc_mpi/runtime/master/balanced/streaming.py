@@ -8,17 +8,19 @@ they read the weights from its memory, and it reads their sums from theirs.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 from bcgc_mpi.balancing.routes import chunk_size
 from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
 from bcgc_mpi.gradients.layout import Slot
-from bcgc_mpi.gradients.total import Total
 from bcgc_mpi.runtime.mailbox import Mailbox
+from bcgc_mpi.runtime.master.balanced.gathering import Gatherings
 from bcgc_mpi.runtime.master.balanced.links import Links
+from bcgc_mpi.runtime.master.model import SharedModel
 from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.steps import Round
-from bcgc_mpi.runtime.protocol import MASTER, Feed, Gather, PartialSum, SharedSum, Weights
-from bcgc_mpi.runtime.streams import Outflow, chunks, sum_chunks
+from bcgc_mpi.runtime.protocol import Feed, Weights
+from bcgc_mpi.runtime.streams import Outflow, chunks, in_order_of_use
 from bcgc_mpi.runtime.transport import shared_files
 from bcgc_mpi.runtime.transport.pacing import MISSED_HEARTBEATS
 
@@ -26,27 +28,34 @@ from bcgc_mpi.runtime.transport.pacing import MISSED_HEARTBEATS
 class Streaming:
     """One round's transfers of a large model: the weights out, and the workers' sums back.
 
-    The sums are fetched in a *gathering*, once every row has been counted. If a worker that holds
-    part of the sum is removed meanwhile, its rows are computed again and a new gathering begins.
+    If it `overlaps`, the sums are asked for as soon as every row is assigned. Otherwise they are
+    once every row has been counted. If a worker that holds part of the sum is removed, its rows are
+    computed again. `first_uses` is the order in which a pass needs the trained tensors.
     """
 
     def __init__(
-        self, mailbox: Mailbox, round: Round, slot: Slot, total: Total, links: Links
+        self,
+        mailbox: Mailbox,
+        round: Round,
+        slot: Slot,
+        model: SharedModel,
+        links: Links,
+        overlaps: bool,
+        first_uses: Sequence[int],
     ) -> None:
         self._mailbox = mailbox
         self._round = round
         self._clock = round.clock
-        self._slot = slot
-        self._total = total
+        self.overlaps = overlaps
         self._links = links
         self.relayed = links.relayed
         self.chunk = chunk_size(slot.nbytes, len(round.ranks))
         raw = round.weights.raw
         self.address = shared_files.address(raw)
-        self._sharing: set[int] = set()
         self._with_weights: list[int] = []
         self._weights = chunks(len(raw), self.chunk)
-        self._places = sum_chunks(slot, self.chunk)
+        self._order = in_order_of_use(model.layout, self.chunk, first_uses)
+        self.gatherings = Gatherings(mailbox, round, slot, model.total, self.chunk)
         #: The ranks in the order in which they were added, and when, for those that lack weights.
         self._chain: list[int] = []
         self._unfed: dict[int, float] = {}
@@ -58,10 +67,8 @@ class Streaming:
         self._passes_show_life = False
         self.passes_are_silent = False
         self._removed: dict[int, int] = {}
-        # The gathering under way: its number, its ranks, and the chunks still to come.
-        self._gathering = self._lacking = 0
-        self._gathered: set[int] = set()
-        self._covered = self._progressed = 0.0
+        #: When every row had been counted, or 0.
+        self._covered = 0.0
 
     def add(self, peer: Peer) -> None:
         """Start to feed the weights to a worker that has just been sent the step."""
@@ -71,7 +78,7 @@ class Streaming:
         self._feed(len(self._chain) - 1)
 
     def add_sharing(self, peer: Peer) -> None:
-        self._sharing.add(peer.rank)
+        """Note a worker that reads the weights from this host's memory."""
         self._expect_heartbeats(peer)
 
     def add_with_weights(self, peer: Peer) -> None:
@@ -90,6 +97,11 @@ class Streaming:
             silent = peer.longest_silence > 0.9 * seconds
             self._passes_show_life |= not silent
             self.passes_are_silent |= silent
+
+    @property
+    def has_seen_long_passes(self) -> bool:
+        """Whether any pass has lasted long enough to show if heartbeats go on during it."""
+        return self._passes_show_life or self.passes_are_silent
 
     @property
     def flowing(self) -> bool:
@@ -118,7 +130,9 @@ class Streaming:
         in_a_pass = peer.busy and peer.rank not in self._unfed
         if not in_a_pass or (self._passes_show_life and not self.passes_are_silent):
             return True
-        return peer.rank in self._gathered and now - self._covered > self._worked[peer.rank]
+        if not (self._covered and self.gatherings.includes(peer.rank)):
+            return False
+        return now - self._covered > self._worked[peer.rank]
 
     def feed_past(self, peer: Peer) -> None:
         """If the worker is silent and the next in the chain lacks weights, feed that from here."""
@@ -132,11 +146,10 @@ class Streaming:
         """Bypass the worker: the one before it in the chain feeds the one after it."""
         rank = peer.rank
         self._removed[rank] = self._removed.get(rank, 0) + 1
-        self._sharing.discard(rank)
         if rank in self._with_weights:
             self._with_weights.remove(rank)
-        if rank in self._gathered:
-            self._gathered = set()
+        if self.gatherings.includes(rank):
+            self.gatherings.give_up()
         if rank in self._chain:
             del self._chain[place := self._chain.index(rank)]
             self._unfed.pop(rank, None)
@@ -154,42 +167,31 @@ class Streaming:
     def _feed_directly(self, rank: int) -> None:
         round = self._round
         places = self._weights
+        order = self._order
 
-        def chunk(index: int) -> Weights:
+        def chunk(sent: int) -> Weights:
+            index = order[sent]
             return Weights(round.number, index, round.weights.raw[places[index]])
 
         self._feeds[rank] = Outflow(self._mailbox, rank, len(places), chunk)
 
-    def heard(self, peer: Peer, part: PartialSum | SharedSum) -> None:
-        if not self._gathered or part.gathering != self._gathering:
-            return
-        if isinstance(part, PartialSum):
-            self._total.add_chunk(self._slot, self._places[part.index].start, part.data)
-            self._lacking, self._progressed = self._lacking - 1, self._clock.now()
-            return
-        if peer.shared_sum[0] != part.address:
-            peer.shared_sum = part.address, shared_files.opened(part.address)
-        if peer.shared_sum[1] is None:  # It has just died, or its memory is out of reach.
-            peer.shares, self._round.abandoned = False, True
-        else:
-            self._total.refer_to(self._slot, peer.shared_sum[1])
-            self._lacking -= len(self._places)
-
     def advance(self, scheduler: Scheduler) -> bool:
-        """True once the total has the sums of just the passes that were counted."""
+        """Return True once the total has the sums of just the passes that were counted."""
+        gradient = self._round.batch.call.gradient
+        gatherings = self.gatherings
+        if gradient and (scheduler.done or self.overlaps):
+            self._gather(scheduler.expected())
         for feed in self._feeds.values():
             feed.advance()
         now = self._clock.now()
         self._covered = (self._covered or now) if scheduler.done else 0.0
-        if not (scheduler.done and self._round.batch.call.gradient):
+        if not (scheduler.done and gradient):
             return scheduler.done
-        if not self._gathered:
-            self._gather([one for one in scheduler.stretches if one.counted])
-        if self._lacking:
-            stuck = now - max(self._progressed, self._covered)
-            self._round.abandoned |= self.route == "relay" and self._links.give_up_relay(
-                stuck, "sum"
-            )
+        gatherings.read_shared_sums()
+        if gatherings.lacking:
+            stuck = now - max(gatherings.progressed, self._covered)
+            if self.route == "relay" and self._links.give_up_relay(stuck, "sum"):
+                self._round.abandoned = True
             return False
         if self.flowing:
             self._links.took(now - self._covered)
@@ -197,19 +199,13 @@ class Streaming:
             self._links.passed_on(not self._unfed.keys() >= set(later), self._round.elapsed)
         return True
 
-    def _gather(self, passes: list[Stretch]) -> None:
-        """From the start, since a gathering that broke off has left part of its sum behind."""
-        self._gathered, self._gathering = {one.worker + 1 for one in passes}, self._gathering + 1
-        if self._gathering > 1:
-            self._total.clear()
-        # In the order of the hosts, so that the sum enters and leaves each of them once.
-        linked = [*self._with_weights, *self._chain]
-        holders = self._links.by_host([rank for rank in linked if rank in self._gathered])
-        sharing = self._sharing & self._gathered
-        streams = min(len(holders), 1) if self.relayed else len(holders)
-        self._lacking = len(self._places) * (streams + len(sharing))
-        for rank in sharing:
-            self._mailbox.send(rank, Gather(self._round.number, self._gathering, MASTER, False))
-        for place, (rank, following) in enumerate(itertools.pairwise([*holders, MASTER])):
-            target, fed = (following, place > 0) if self.relayed else (MASTER, False)
-            self._mailbox.send(rank, Gather(self._round.number, self._gathering, target, fed))
+    def _gather(self, passes: frozenset[Stretch]) -> None:
+        """Have the sum of these passes gathered, unless that is under way. None may be known."""
+        if passes == self.gatherings.passes:
+            return
+        self.gatherings.give_up()
+        if passes:
+            holders = {one.worker + 1 for one in passes}
+            linked = [rank for rank in (*self._with_weights, *self._chain) if rank in holders]
+            # In the order of the hosts, so that the sum enters and leaves each of them once.
+            self.gatherings.begin(passes, self._links.by_host(linked), self.relayed)
