@@ -27,6 +27,17 @@ class Arrivals:
         """For each worker, how long after joining a step its pass would begin in effect."""
         return np.maximum(self._took - self._head_start, 0)
 
+    def leads(self, hop: float) -> np.ndarray:
+        """Return how much sooner than the chain's last worker each one has to end.
+
+        The sums follow the way of the weights. So a worker that is fed sooner is that much further
+        from the master, by one `hop` for each place.
+        """
+        if not hop:
+            return np.zeros_like(self._took)
+        last = np.median(self._took) + hop * len(self._took) / 2
+        return np.clip(last - self._took, 0, 1.5 * hop * len(self._took))
+
     def sent(self, worker: int, now: float, has_weights: bool) -> None:
         """Note that a worker joins a step, with the weights or waiting for them."""
         self._sent[worker] = now

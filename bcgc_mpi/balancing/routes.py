@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Small chunks cost a message each, and large ones hold up each hop of a chain.
-_LEAST_CHUNK, _MOST_CHUNK = 48 << 10, 4 << 20
+_LEAST_CHUNK, _MOST_CHUNK = 24 << 10, 4 << 20
 # Filling a chain is to take this share of the transfer's time.
 _FILLING = 1 / 8
 #: The share of a pass's time that its forward pass is assumed to take.
@@ -50,7 +50,7 @@ def chunk_size(length: int, workers: int) -> int:
 
 
 def probe_size(length: int) -> int:
-    return min(max(length // 16, 4 * _LEAST_CHUNK), 2 * _MOST_CHUNK)
+    return min(max(length // 16, 8 * _LEAST_CHUNK), 2 * _MOST_CHUNK)
 
 
 def route_of(length: int, workers: int, latency: float, rate: float, relayed: bool) -> Route:

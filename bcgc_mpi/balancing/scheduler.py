@@ -87,6 +87,7 @@ class Scheduler:
         self._joined, self._coming = np.zeros(workers, bool), np.zeros(workers, bool)
         self._joining = np.zeros(workers)
         self._arrivals = Arrivals(workers)
+        self._leads = np.zeros(workers)
         # Who has been given a pass in this step, and the rows of each one's second pass in line.
         self._served, self._next_rows = np.zeros(workers, bool), np.zeros(workers)
         # Whose passes have all been written off, and for each row the latest pass that has it.
@@ -121,6 +122,7 @@ class Scheduler:
             rows / len(held), unused, sizes.row_cost / self._allowed.row_cost, sizes.whole
         )
         self._allowed = sizes
+        self._leads = self._arrivals.leads(sizes.route.hop)
         self._repeats_from = now
         self._step, self._began, self.stretches, self.review_at = self._step + 1, now, [], now
         self._zones, self._largest = zones_of(rows, held), np.minimum(self._fits, sizes.largest)
@@ -275,8 +277,10 @@ class Scheduler:
         horizons = {zone: own.horizon(zone.backlog) for zone, own in outlooks.items()}
         for zone in sorted(horizons, key=horizons.__getitem__, reverse=True):
             measured = self.speeds.measured[zone.holders]
-            sizes = next_passes(outlooks[zone], horizons[zone], self.speeds, measured)
-            for place in (ready[zone.holders] & (sizes > 0)).nonzero()[0].tolist():
+            sizes = next_passes(
+                outlooks[zone], horizons[zone], self.speeds, measured, ready[zone.holders]
+            )
+            for place in sizes.nonzero()[0].tolist():
                 if zone.open:
                     self._give(worker := int(zone.holders[place]), zone, sizes[place], now)
                     ready[worker] = False
@@ -291,15 +295,15 @@ class Scheduler:
         able = np.maximum(self._arrivals.starts, now)
         ends = np.where(busy, self._since + self._predicted * factor, able)
         pace = speeds.pace * np.where(busy & (self._joined | speeds.lasting), factor, 1)
-        following = speeds.pace * (self._next_rows + speeds.overhead) + speeds.lag
+        following = speeds.pace * (self._next_rows + speeds.overhead) + speeds.fixed + speeds.lag
         free = np.where(self._depth > 1, ends + following, ends)
         due = self._began + self._joining
         joining = np.where(self._coming, np.maximum(due, 3 * now - 2 * due), np.inf)
         joining += self._arrivals.delays
         free = np.where(self._joined, free, np.maximum(free, joining))
         hidden = self._allowed.route.hidden(pace * (self._largest + speeds.overhead))
-        overhead = speeds.overhead + speeds.lag / pace
-        return Outlook(free, pace, overhead, self._largest, hidden), ends
+        overhead = speeds.overhead + (speeds.fixed + speeds.lag) / pace
+        return Outlook(free + self._leads, pace, overhead, self._largest, hidden), ends
 
     def _surprises(self, now: float, if_overdue: float = 0.5) -> np.ndarray:
         """Return how many times its predicted time each worker's present pass is expected to take.
@@ -327,7 +331,8 @@ class Scheduler:
                 self._given_up[worker] = True
                 continue
             hidden = self._allowed.route.hidden(ends[worker] - self._since[worker])
-            others = outlook.of(first.zone.holders).samples(ends[worker] - hidden).sum()
+            sum_leaves = ends[worker] + self._leads[worker] - hidden
+            others = outlook.of(first.zone.holders).samples(sum_leaves).sum()
             if others > first.zone.backlog + len(first):
                 for stretch in self._queues[worker]:
                     self._reopen(stretch)
@@ -373,7 +378,11 @@ class Scheduler:
 
     def _seconds(self, stretch: Stretch) -> float:
         speeds = self.speeds
-        return speeds.pace[stretch.worker] * (len(stretch) + speeds.overhead) + speeds.lag
+        return (
+            speeds.pace[stretch.worker] * (len(stretch) + speeds.overhead)
+            + speeds.fixed
+            + speeds.lag
+        )
 
     def _reopen(self, stretch: Stretch) -> None:
         """Stop waiting for the stretch. Those of its rows that are not counted become open."""

@@ -17,9 +17,9 @@ _CAUTION = 1.5
 
 
 def next_passes(
-    outlook: Outlook, horizon: float, speeds: Speeds, measured: np.ndarray
+    outlook: Outlook, horizon: float, speeds: Speeds, measured: np.ndarray, ready: np.ndarray
 ) -> np.ndarray:
-    """Return what each worker can do by the `horizon`, or less if its pace is in doubt.
+    """Return what each `ready` worker can do by the `horizon`, or less if its pace is in doubt.
 
     `measured` says for each worker of the outlook whether its pace has been measured in this step.
     """
@@ -30,20 +30,33 @@ def next_passes(
     def shortened(factor: np.ndarray) -> np.ndarray:
         return np.maximum((room + overhead) / factor - overhead, overhead)
 
+    # Two short passes also hide less of the transfers than one long one: about half as much.
+    hidden = outlook.hidden / outlook.pace
+    worthwhile = room - shortened(risk) > _WORTH_A_PASS * overhead + hidden / 2
     # What a slow worker holds back costs little: a fast one adds it to a pass of its own.
     fastest = outlook.pace[room > 0].min(initial=math.inf)
     slow = outlook.pace > 2 * fastest
-    # Two short passes also hide less of the transfers than one long one: about half as much.
-    hidden = outlook.hidden / outlook.pace
-    worthwhile = slow | (room - shortened(risk) > _WORTH_A_PASS * overhead + hidden / 2)
     cautious = shortened(np.where(measured, risk, risk**_CAUTION))
-    sizes = np.where(worthwhile, np.minimum(cautious, room), room)
+    sizes = np.where(worthwhile | slow, np.minimum(cautious, room), room)
+    takers = np.where(ready & ~worthwhile & ~slow, sizes, 0)
+    sizes += takers * (room - sizes)[ready & ~worthwhile].sum() / (takers.sum() or 1)
 
     # If one more pass is to follow, it is left enough rows to hide the sum.
     last = hidden / HIDING - overhead
-    followed = measured & (np.minimum(sizes, outlook.largest) < room - 1) & (room > last + overhead)
+    followed = measured & (worthwhile | (room > outlook.largest)) & (room > last + overhead)
     sizes = np.where(followed, np.minimum(sizes, room - last), sizes)
 
-    # Round up for the fast and down for the slow, to whom one sample is a long time.
-    whole = np.floor(sizes + (1 - 1e-9) * np.minimum(fastest / outlook.pace, 1))
-    return np.minimum(whole, outlook.largest)
+    sizes = np.where(ready, np.minimum(sizes, outlook.largest), 0)
+    return _rounded(sizes, outlook.pace / fastest)
+
+
+def _rounded(sizes: np.ndarray, slowness: np.ndarray) -> np.ndarray:
+    """Round up as many as keep the sum, those first whom it delays least.
+
+    None is rounded up by more than one row of the fastest worker would take.
+    """
+    whole = np.floor(sizes)
+    delays = np.where(sizes > whole, (whole + 1 - sizes) * np.maximum(slowness, 1), np.inf)
+    raised = np.argsort(delays, kind="stable")[: math.ceil((sizes - whole).sum() - 1e-9)]
+    whole[raised] += delays[raised] < 1
+    return whole

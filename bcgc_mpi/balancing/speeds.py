@@ -1,7 +1,7 @@
 """What is known of the workers' speeds, and how far that can be trusted.
 
-A pass over n samples takes pace × (n + overhead) seconds. A surprise is a pass's
-real time over its predicted time.
+A pass over n samples takes pace × (n + overhead) + fixed seconds. The overhead slows down with the
+worker, and the fixed seconds do not. A surprise is a pass's real time over its predicted time.
 """
 
 from __future__ import annotations
@@ -13,6 +13,9 @@ import numpy as np
 
 #: A pass's fixed cost as a share of an even share's, until it has been measured.
 ASSUMED_OVERHEAD = 1 / 16
+_LEAST_OVERHEAD = 0.5
+# So many pairs of passes are needed to tell the overhead from the fixed seconds.
+_LEAST_PAIRS = 8
 # What handing out several whole batches costs beyond their own passes, in batches.
 _OVERHEAD_OF_WHOLE = 0.02
 # Passes are sized so that about this many of a step's workers are late, and at most this share.
@@ -84,6 +87,8 @@ class Speeds:
         self.measured = np.zeros(workers, bool)
         #: A pass's fixed cost in samples, and the seconds that its messages take.
         self.overhead, self.lag = 1.0, 0.0
+        #: The seconds of a pass that are the same on fast and slow workers.
+        self.fixed = 0.0
         self.of_guesses, self.within_step = Surprises(workers), Surprises(workers)
         # Three guesses at the logarithm of a worker's next pace: its last one, its running mean,
         # and that of all workers. The one that has been least wrong is used.
@@ -94,7 +99,8 @@ class Speeds:
         self._whole = False
         self._warm = np.zeros(workers, bool)
         self._previous: dict[int, tuple[int, float]] = {}
-        self._overheads: collections.deque[float] = collections.deque(maxlen=_LEAST_MEMORY)
+        # From pairs of passes: their pace, and the seconds of a pass with no sample at that pace.
+        self._pairs = collections.deque[tuple[float, float]](maxlen=_LEAST_MEMORY)
         self._lags: collections.deque[float] = collections.deque(maxlen=_LAGS)
 
     @property
@@ -127,11 +133,13 @@ class Speeds:
         if not np.isnan(common[0]):
             guess = self._guesses[self._errors.argmin()]
             self.pace = np.exp(np.where(np.isnan(guess), common, guess))
-        assumed = ASSUMED_OVERHEAD * share
-        self.overhead = max(statistics.median(self._overheads or [assumed]), 0.5)
         self._whole = whole
         if whole:
-            self.overhead = _OVERHEAD_OF_WHOLE
+            self.overhead, self.fixed = _OVERHEAD_OF_WHOLE, 0.0
+        elif self._pairs:
+            self.overhead, self.fixed = _fixed_costs(np.array(self._pairs))
+        else:
+            self.overhead = max(ASSUMED_OVERHEAD * share, _LEAST_OVERHEAD)
         self.lag = statistics.median(self._lags or [0.0])
         self.of_guesses.digest()
         self.within_step.digest()
@@ -143,7 +151,8 @@ class Speeds:
 
         Returns False if it was a warm-up, whose time says nothing about the worker.
         """
-        pace = max(seconds, 1e-9) / (samples + self.overhead)
+        scaling = max(seconds - self.fixed, seconds / 2, 1e-9)
+        pace = scaling / (samples + self.overhead)
         if np.isnan(self.pace[worker]):
             self.pace[:] = pace
         warm, self._warm[worker] = warm and bool(self._warm[worker]), True
@@ -153,7 +162,7 @@ class Speeds:
             pace = self.pace[worker] * (pace / self.pace[worker]) ** trust
         if warm:
             first, _, so_far, work = self._seen.get(worker, (pace, 0, 1e-9, 0))
-            self._seen[worker] = first, pace, so_far + seconds, work + samples + self.overhead
+            self._seen[worker] = first, pace, so_far + scaling, work + samples + self.overhead
         if warm and not current and self.lasting:
             self.pace[worker] = pace
         if warm and current:
@@ -177,4 +186,23 @@ class Speeds:
         """Two passes at one speed and of different sizes show the fixed cost."""
         if large[0] >= 2 * small[0] and large[1] > 0:
             ratio = min(small[1] / large[1], 0.9)
-            self._overheads.append((ratio * large[0] - small[0]) / (1 - ratio))
+            pace = large[1] * (1 - ratio) / (large[0] - small[0])
+            self._pairs.append((pace, large[1] - pace * large[0]))
+
+
+def _fixed_costs(pairs: np.ndarray) -> tuple[float, float]:
+    """Return a pass's overhead in samples and its fixed seconds, from rows of `Speeds._pairs`.
+
+    An empty pass takes pace × overhead + fixed. That line is drawn through the medians of the faster
+    and the slower half, if they are far enough apart to tell. Otherwise all of it is overhead.
+    """
+    ordered = pairs[np.argsort(pairs[:, 0])]
+    fixed = 0.0
+    if len(pairs) >= _LEAST_PAIRS:
+        (fast, short), (slow, long) = (
+            np.median(half, axis=0) for half in np.array_split(ordered, 2)
+        )
+        if slow > 2 * fast:
+            fixed = max(short - fast * max(long - short, 0) / (slow - fast), 0)
+    overhead = np.median((pairs[:, 1] - fixed) / pairs[:, 0])
+    return max(float(overhead), _LEAST_OVERHEAD), float(fixed)
