@@ -24,7 +24,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from harness.catalogue import BENCHMARKS, FASHION_MNIST, ROOT, Benchmark, Place, Run, images
+from harness.catalogue import BENCHMARKS, FASHION_MNIST, ROOT, Benchmark, Place, Run, images, traces
 from harness.page import write_page
 from harness.results import FORMAT_VERSION, about, free_folder
 
@@ -48,6 +48,7 @@ def parser() -> Parser:
     add("--out", type=Path, metavar="DIR", help="a new folder (default: results/suite-NUMBER)")
     add("--seed", type=int, default=0)
     add("--data", type=Path, default=FASHION_MNIST, metavar="DIR", help="Fashion-MNIST, as IDX")
+    add("--traces", type=Path, metavar="DIR", help="CSV files of measured step times")
     add("--timeout", type=float, default=3600, metavar="SECONDS", help="for each benchmark")
     add("--resume", type=Path, metavar="DIR", help="run what that suite has not done yet")
     add("--compare", type=Path, nargs=2, metavar="DIR", help="or their results.json")
@@ -95,7 +96,8 @@ def read(path: Path) -> Record:
 def place_of(args: argparse.Namespace) -> Place:
     placement = placement_of(args)
     slots = args.n or sum(placement.hosts.values()) or int(os.environ.get("SLURM_NTASKS", "0"))
-    return Place(slots or None, placement.spans_hosts, args.data.resolve())
+    folder = args.traces and args.traces.resolve()
+    return Place(slots or None, placement.spans_hosts, args.data.resolve(), folder)
 
 
 def run_all(args: argparse.Namespace, place: Place, folder: Path, results: Record) -> int:
@@ -132,6 +134,7 @@ def attempt(benchmark: Benchmark, args: argparse.Namespace, place: Place, out: P
     command = [*launcher(benchmark, size, args, place), str(HERE / benchmark.script)]
     command += [*size.flags.split(), f"--seed={args.seed}", f"--out={out}"]
     command += [f"--data={place.data}"] * (images in benchmark.needs)
+    command += [f"--traces={place.traces}"] * (traces in benchmark.needs)
     started = time.monotonic()
     if reason := failure_of(command, args.timeout):
         return {"status": "failed", "reason": f"`{shlex.join(command)}` {reason}"}

@@ -26,9 +26,6 @@ _REVIEW = 0.03
 _BLIND = 0.25
 # Speeds are steady below this risk.
 _STEADY = 1.1
-# An overdue pass is given up by the time within which this share of such passes has ended. That is
-# more than half, since computing its rows twice costs less than waiting for them in vain.
-_PESSIMISM = 0.7
 
 
 @dataclass(eq=False)
@@ -258,7 +255,7 @@ class Scheduler:
         if ready.any() if self.has_open_rows() else idle.any() and not (due[busy] >= now).all():
             outlook, ends = self._outlook(now)
             if now >= self._repeats_from:
-                self._write_off(now, outlook)
+                self._write_off(outlook, ends)
             self._fill(now, outlook, idle | (ready & (ends <= now + 3 * lag)))
         if (idle & (self._depth == 0)).any():
             self.review_at = now + max(_REVIEW * (now - self._began), lag, 1e-6)
@@ -291,7 +288,11 @@ class Scheduler:
         blind = np.flatnonzero(busy & np.isnan(self._predicted)).tolist()
         for worker in blind:
             self._predicted[worker] = self._seconds(self._queues[worker][0])
-        factor = self._surprises(now)
+        so_far = (now - self._since) / np.where(busy, self._predicted, 1)
+        factor = np.ones(len(busy))
+        for kind, own in ((speeds.of_guesses, self._guessed), (speeds.within_step, ~self._guessed)):
+            if (own := own & busy).any():
+                factor[own] = kind.expected(so_far[own])
         able = np.maximum(self._arrivals.starts, now)
         ends = np.where(busy, self._since + self._predicted * factor, able)
         pace = speeds.pace * np.where(busy & (self._joined | speeds.lasting), factor, 1)
@@ -305,24 +306,8 @@ class Scheduler:
         overhead = speeds.overhead + (speeds.fixed + speeds.lag) / pace
         return Outlook(free + self._leads, pace, overhead, self._largest, hidden), ends
 
-    def _surprises(self, now: float, if_overdue: float = 0.5) -> np.ndarray:
-        """Return how many times its predicted time each worker's present pass is expected to take.
-
-        That is a median, and for a pass that is overdue the quantile `if_overdue`.
-        """
-        speeds = self.speeds
-        busy = self._depth > 0
-        so_far = (now - self._since) / np.where(busy, self._predicted, 1)
-        quantiles = np.where(so_far > 1, if_overdue, 0.5)
-        factor = np.ones(len(busy))
-        for kind, own in ((speeds.of_guesses, self._guessed), (speeds.within_step, ~self._guessed)):
-            if (own := own & busy).any():
-                factor[own] = kind.expected(so_far[own], quantiles[own])
-        return factor
-
-    def _write_off(self, now: float, outlook: Outlook) -> None:
+    def _write_off(self, outlook: Outlook, ends: np.ndarray) -> None:
         """Open the rows of each late pass that the others would finish sooner, the latest first."""
-        ends = self._since + self._predicted * self._surprises(now, _PESSIMISM)
         late = self._joined & (self._depth > 0) & (ends > self._since + self._predicted)
         workers = np.flatnonzero(late & ~self._given_up)
         for worker in workers[np.argsort(-ends[workers], kind="stable")].tolist():

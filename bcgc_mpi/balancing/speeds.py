@@ -62,15 +62,11 @@ class Surprises:
     def _quantile(self, shares: np.ndarray) -> np.ndarray:
         return self._factors[self._below[1:-1].searchsorted(shares)]
 
-    def expected(self, so_far: np.ndarray, share: np.ndarray | float = 0.5) -> np.ndarray:
-        """Return the median surprise of passes that have lasted `so_far` times their prediction.
-
-        With another `share`, return the surprise that this share of such passes stays below.
-        """
+    def expected(self, so_far: np.ndarray) -> np.ndarray:
+        """The median surprise of the passes that have lasted `so_far` times their prediction."""
         passed = self._below[self._factors.searchsorted(so_far)]
         unheard_of = so_far + _DOUBT * np.maximum(so_far - self.risk, 0)
-        known = self._quantile(passed + share * (1 - passed))
-        return np.where(so_far > self._factors[-1], unheard_of, known)
+        return np.where(so_far > self._factors[-1], unheard_of, self._quantile((1 + passed) / 2))
 
 
 class Speeds:
@@ -193,8 +189,8 @@ class Speeds:
 def _fixed_costs(pairs: np.ndarray) -> tuple[float, float]:
     """Return a pass's overhead in samples and its fixed seconds, from rows of `Speeds._pairs`.
 
-    An empty pass takes pace × overhead + fixed. That line is drawn through the medians of the faster
-    and the slower half, if they are far enough apart to tell. Otherwise all of it is overhead.
+    An empty pass takes pace × overhead + fixed. That line is drawn through the medians of the
+    faster and the slower half, if they are far enough apart to tell. Otherwise all is overhead.
     """
     ordered = pairs[np.argsort(pairs[:, 0])]
     fixed = 0.0

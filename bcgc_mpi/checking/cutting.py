@@ -11,7 +11,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from bcgc_mpi.checking.sandbox import Sandbox
 from bcgc_mpi.errors import in_brief
 from bcgc_mpi.files import Notices
-from bcgc_mpi.runtime.master.balanced.step import LEAST_NORMALISED
+from bcgc_mpi.runtime.master.balanced.limits import LEAST_NORMALISED
 from bcgc_mpi.samples.datasets import Part
 
 

@@ -14,6 +14,7 @@ import torch
 # compiling does, and then only so often. The first gives code for any size, unless the user has
 # asked for static shapes.
 _PAYBACK, _MOST_COMPILES = 4, 2
+# Compiling is taken to cost at least this. A quicker one has only found its shape in the cache.
 _ASSUMED_SECONDS = 15.0
 
 
@@ -59,7 +60,7 @@ class Compiles:
         with contextlib.nullcontext() if free else stance("eager_on_recompile"):
             yield
         if self.happened:
-            self._cost = time.monotonic() - started
+            self._cost = max(time.monotonic() - started, _ASSUMED_SECONDS)
             self._odd_compiles += not usual_size
         elif not usual_size:
             self._odd_seconds += time.monotonic() - started

@@ -28,6 +28,7 @@ class Timing(NamedTuple):  # A worker's passes for one request.
     seconds: float = 0
     cpu: float = 0
     longest: float = 0
+    loading: float = 0  # The seconds that its loading processes need for as many samples.
     compiled: bool = False  # Then the times say nothing about the worker.
 
 # ---- The job and its sessions

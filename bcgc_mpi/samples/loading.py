@@ -40,14 +40,16 @@ def _start(data: WholeData, parent: int) -> None:
 
 def _read(
     key: tuple[int, int], rows: np.ndarray, positions: np.ndarray, singly: bool, stack: bool
-) -> bytes:
+) -> tuple[bytes, float]:
+    """Return the pickled samples, and the seconds that each has taken."""
+    started = time.monotonic()
     reseed(*key, int(rows[0]), purpose=LOADING)
     samples = _data.singly(key, rows, positions) if singly else _data.take(positions)
     if stack and type(samples.items[0]) in (tuple, list):  # Far fewer tensors to pickle.
         columns = default_collate(samples.items)
         if all(map(torch.is_tensor, columns)):
             samples = Samples(columns, [])
-    return bytes(packed(samples))
+    return bytes(packed(samples)), (time.monotonic() - started) / len(rows)
 
 
 class Loader:
@@ -59,9 +61,11 @@ class Loader:
         With `stack`, the processes do the default collation.
         """
         self._data, self._processes, self._how = data, processes, (singly, stack)
+        #: The seconds per sample at which all processes together have read the latest samples.
+        self.pace = 0.0
         self._pool: ProcessPoolExecutor | None = None
         #: By step, row and position: the task that reads the sample, and its place in the task.
-        self._ordered: dict[tuple[int, int, int], tuple[Future[bytes], int]] = {}
+        self._ordered: dict[tuple[int, int, int], tuple[Future[tuple[bytes, float]], int]] = {}
 
     def order(self, key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> None:
         """Start to read these samples, for the seed and the step in `key`."""
@@ -80,10 +84,12 @@ class Loader:
         self.order(key, rows, positions)
         pairs = zip(rows.tolist(), positions.tolist(), strict=True)
         places = [self._ordered[key[1], row, position] for row, position in pairs]
+        seconds = sum(task.result()[1] for task, _ in places)
+        self.pace = seconds / len(places) / self._processes
         runs = itertools.groupby(places, key=lambda place: place[0])
         return joined(
             [
-                pickle.loads(task.result()).take(np.array([inner for _, inner in run]))
+                pickle.loads(task.result()[0]).take(np.array([inner for _, inner in run]))
                 for task, run in runs
             ]
         )

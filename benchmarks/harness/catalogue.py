@@ -26,6 +26,7 @@ class Place:
     slots: int | None
     spans_hosts: bool
     data: Path
+    traces: Path | None
 
 
 #: Says why a benchmark cannot run there, if it cannot.
@@ -35,6 +36,11 @@ Need = Callable[[Place], str | None]
 def images(place: Place) -> str | None:
     remedy = "Install Debian's dataset-fashion-mnist, or pass --data"
     return None if place.data.is_dir() else f"there is no data in {place.data}. {remedy}"
+
+
+def traces(place: Place) -> str | None:
+    found = place.traces and any(place.traces.glob("*.csv"))
+    return None if found else "it needs step times as CSV files: name their folder with --traces"
 
 
 def one_machine(place: Place) -> str | None:
@@ -131,6 +137,9 @@ BENCHMARKS = {
         Run(3, "--steps 35"),
         needs=(images, one_machine, two_cores),
     ),
+    "sparse-embedding": Benchmark(
+        "sparse_embedding.py", REAL, "A sparse embedding of a million rows", Run(3)
+    ),
     "planner": Benchmark("planner_speed.py", REAL, "The solvers' time and memory", Run()),
     "tables": Benchmark(
         "large_table.py", REAL, "Loading a table, beside pandas", Run(), needs=(package("pandas"),)
@@ -145,6 +154,14 @@ BENCHMARKS = {
         "The default options beside DDP, under slowdowns that they are not told of",
         Run(17, "--steps 20"),
         Run(9, "--weather paper even --steps 10"),
+        least_ranks=5,
+    ),
+    "traces": Benchmark(
+        "traces.py",
+        INJECTED,
+        "Step times from production, beside DDP and batches that are resized step by step",
+        Run(11),
+        needs=(traces,),
         least_ranks=5,
     ),
     "accumulating": Benchmark(
@@ -192,8 +209,8 @@ BENCHMARKS = {
     "relay": Benchmark(
         "relay.py",
         INJECTED,
-        "A model that is large for its links",
-        Run(9, "--steps 11"),
+        "A model that is large for its links, where both sides can hide their messages",
+        Run(9),
         Run(5, "--weather even --steps 7 --repeats 2"),
         _SHAPED,
         links="",

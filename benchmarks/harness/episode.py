@@ -225,7 +225,7 @@ def main(seed: int) -> None:
     Path(f"pid-{rank}").write_text(str(os.getpid()))
     victim, chunks = Victim(rank), (Weights, PartialSum)
     if rank:
-        victim.follow(sums, "_flat", lambda *_: "mid-write")  # Between two tensors of a sum.
+        victim.follow(sums, "flattened", lambda *_: "mid-write")  # Between two tensors of a sum.
         victim.follow(Channel, "_start", lambda *_: "message")
         victim.follow(
             Mailbox, "send", lambda _, __, sent: "relay" if isinstance(sent, chunks) else None
@@ -237,11 +237,15 @@ def main(seed: int) -> None:
     flat = nn.utils.parameters_to_vector
 
     def loss_fn(model: nn.Module, batch: Any) -> torch.Tensor:
+        hidden = model[:2](batch[0])
         if rank:
-            time.sleep(0.002 * len(batch[0]) * (way.startswith("balanced") or 0.25))
+            seconds = 0.001 * len(batch[0]) * (way.startswith("balanced") or 0.25)
+            time.sleep(seconds)
+            # The other half passes once the last layer has its gradient, which can leave meanwhile.
+            hidden.register_hook(lambda _: time.sleep(seconds))
             if len(batch[0]) > 1:
                 victim.at("pass")
-        return nn.functional.cross_entropy(model(batch[0]), batch[1])
+        return nn.functional.cross_entropy(model[2](hidden), batch[1])
 
     def step() -> float:
         nonlocal steps

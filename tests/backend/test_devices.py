@@ -50,6 +50,12 @@ def test_the_devices_own_generator_is_seeded_and_given_back(found):
     assert found["random_state_is_kept"]
 
 
+@pytest.mark.parametrize("found", ["toy"], indirect=True)
+def test_a_pass_on_a_device_begins_while_its_weights_arrive(found):
+    worst, began_early = found["overlap"]
+    assert worst < 1e-5 and began_early
+
+
 def test_rank_0s_autocast_holds_for_the_workers_devices(found):
     assert found["autocast_of_rank_0"] == [0, 1]
 

@@ -20,7 +20,8 @@ def test_rivals_alternate_and_the_spread_is_over_the_turns():
 
 
 def test_it_skips_with_a_reason_goes_on_after_an_interruption_and_compares():
-    flags = ["weather", "even-workers", "paper-model", "-n", 3, "--data", "<none>", "--out", "out"]
+    flags = ["weather", "even-workers", "traces", "paper-model"]
+    flags += ["-n", 3, "--data", "<none>", "--out", "out"]
     with Job([*SUITE, *flags, "--seed", 5], Path.cwd()) as job:
         job.until(lambda: "paper-model:" in job.output)
         job.process.send_signal(signal.SIGTERM)
@@ -30,6 +31,7 @@ def test_it_skips_with_a_reason_goes_on_after_an_interruption_and_compares():
     found = json.loads(Path("out/results.json").read_text())["benchmarks"]
     assert found["weather"]["reason"] == "it needs 5 ranks, and there are 3"
     assert "there is no data" in found["even-workers"]["reason"]
+    assert "--traces" in found["traces"]["reason"]
     done = found["paper-model"]
     assert (done["seed"], len(done["machines"]), "-n 3" in done["command"]) == (5, 3, True)
     assert [row["measured over predicted"]["turns"] for row in done["tables"]["table"]] == [3] * 3

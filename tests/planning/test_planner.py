@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from bcgc_mpi import InputError
 from bcgc_mpi.options import APPROXIMATE_SCHEMES, PAPER_STRAGGLERS, SCHEME_NAMES
 from bcgc_mpi.planning import Costs, Plan, make_plan, parse_stragglers, runtime_limit, step_time
+from bcgc_mpi.planning.balanced import ddp_time
 from bcgc_mpi.planning.partition import refit
 from bcgc_mpi.planning.schemes import SCHEMES
 
@@ -68,6 +69,24 @@ def test_the_limit_of_a_balanced_plan_heeds_who_holds_the_data():
     everything, halves = (make_plan(4, 9, scheme="balanced", max_redundancy=s) for s in (3, 2))
     assert step_time(everything, times) == pytest.approx(4 / (1 + 1 + 1 / 2 + 1 / 6))
     assert step_time(halves, times) == pytest.approx(2 / (1 / 2 + 1 / 6))
+
+
+@pytest.mark.parametrize("bandwidth", [1e5, 1e7, 3e7, 1e12])
+def test_ddp_hides_each_layers_all_reduce_behind_the_rest_of_the_backward_pass(bandwidth):
+    plan = make_plan(8, 2_000_000, scheme="uncoded")
+    one_layer = 2 * 7 / 8 * 1_000_000 / bandwidth
+    link_is_free = 0
+    for layer in range(1, 9):
+        link_is_free = max(link_is_free, 0.2 + layer * 0.05) + one_layer
+    costs = Costs(bandwidth=bandwidth, latency=0, pass_overhead=0)
+    assert ddp_time(plan, 0.6, costs) == pytest.approx(link_is_free)
+
+
+def test_a_balanced_plan_hides_most_of_its_transfers_and_still_loses_on_even_workers():
+    costs = Costs(bandwidth=12e6, latency=0.001, pass_overhead=0, batch_size=512)
+    plan = make_plan(8, 500_000, scheme="auto", stragglers=[[0.6] * 8], costs=costs)
+    transfer = 4 * 500_000 / 12e6
+    assert ddp_time(plan, 0.6, costs) < plan.expected_runtime < 0.6 + transfer
 
 
 def test_dear_messages_mean_fewer_blocks():

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import time
 from pathlib import Path
 
 import torch
@@ -120,6 +121,23 @@ def random_state_is_kept():
     return draw() == first != draw()
 
 
+def overlap():
+    """The error, and whether a pass has begun before its weights had come."""
+
+    def loss_fn(model, batch):
+        hidden = model[:2](batch[0])
+        if RANK:
+            hidden.register_hook(lambda _: time.sleep(0.01))
+        if torch._C._len_torch_dispatch_stack():
+            Path("began-early").touch()
+        return nn.functional.cross_entropy(model[2](hidden), batch[1])
+
+    model, data = mlp(200_000), table(12)
+    with connect(model, loss_fn, data, device=DEVICE, route="relay", check=False) as master:
+        errors = master and [error(master, model, data) for _ in range(8)]
+    return master and [max(errors), Path("began-early").exists()]
+
+
 def copies_and_timing():
     """Each pass queues 20 ms that only synchronising shows. There are many passes to a step."""
 
@@ -146,5 +164,6 @@ if __name__ == "__main__":
         another_default_device,
         dropout,
         random_state_is_kept,
+        overlap,
         copies_and_timing,
     )

@@ -47,8 +47,13 @@ def run(seed):
         def loss_fn(model, batch):
             slowness = 20 if luck.random() < 0.03 else 0.5 + luck.expovariate(2)
             seconds = STEP_SECONDS * slowness * workers * len(batch[0]) / SAMPLES
-            cluster.compute(seconds, holding_the_lock=luck.random() < 0.1)
-            return cross_entropy(model, batch)
+            locked = luck.random() < 0.1
+            hidden = model[:2](batch[0])
+            # Weights may arrive during the first half, and sums may leave during the second.
+            cluster.compute(seconds / 2, locked)
+            if hidden.requires_grad:
+                hidden.register_hook(lambda _: cluster.compute(seconds / 2, locked))
+            return torch.nn.functional.cross_entropy(model[2](hidden), batch[1])
 
         return mlp(hidden), loss_fn, None if shipped and cluster.rank else data
 

@@ -12,8 +12,10 @@ import contextlib
 import functools
 import math
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from bcgc_mpi.backend.threads import threads_restored
 from bcgc_mpi.gradients.objective import Objective
@@ -24,6 +26,21 @@ from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.worker.session import serve
 from tests.simulated.network import Network, SimulatedClock, SimulatedTransport
 from tests.simulated.turns import Ended, Turns
+
+
+@contextlib.contextmanager
+def _dispatch_flags_restored():
+    """Ranks enter and leave dispatch modes out of order, and torch has global flags for those.
+
+    A mode puts the flags back as it ends. This one is on a thread that computes nothing.
+    """
+    mode = TorchDispatchMode()
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(mode.__enter__).result()
+        try:
+            yield
+        finally:
+            thread.submit(mode.__exit__, None, None, None).result()
 
 
 class Cluster:
@@ -98,6 +115,7 @@ class Cluster:
         threads = [threading.Thread(target=work, args=(rank,), daemon=True) for rank in ranks]
         with contextlib.ExitStack() as stack:
             stack.enter_context(threads_restored())
+            stack.enter_context(_dispatch_flags_restored())
             torch.set_num_threads(1)
             UNWATCHED[id(self)] = self  # A loss refers to it, and it changes in every pass.
             stack.callback(UNWATCHED.pop, id(self))

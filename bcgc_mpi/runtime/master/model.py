@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import torch
 
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.files import log
 from bcgc_mpi.gradients.layout import Layout, buffer_places, signature
 from bcgc_mpi.gradients.objective import Objective
 from bcgc_mpi.gradients.rows import TableHistory
@@ -43,6 +45,8 @@ class SharedModel:
         self.pinned = False
         #: The names of the weights that are to travel by rows, from the next `follow` on.
         self.by_rows = frozenset[str]()
+        #: By table, in how many steps in a row sending it whole would have been quicker.
+        self._heavy_steps: collections.Counter[int] = collections.Counter()
         self._adopt(Layout(objective.whole))
         self.mirror.begin()
         #: As of the latest `follow`: a byte for each module, which says whether it is training.
@@ -84,6 +88,18 @@ class SharedModel:
         self._adopt(Layout(self.objective.whole, before | dict(written), names, self.by_rows))
         self.resend([name for name in written if name not in before])
         self.mirror.scan()
+
+    def reconsider_tables(self, copies: int) -> None:
+        """After a step: have a table travel whole from now on, if most of it travels anyway.
+
+        Its changed rows are sent so many times as often as the whole table would be.
+        """
+        for number, name in self.layout.tables.items():
+            heavy = copies * self.tables.changed_share.pop(number, 0) > 1 / 2
+            self._heavy_steps[number] = self._heavy_steps[number] + 1 if heavy else 0
+            if self._heavy_steps[number] > 1:
+                log.info("So many rows of %s change in each step that it now travels whole.", name)
+                self.by_rows -= {name}
 
     def resend(self, buffers: Collection[str]) -> None:
         """A worker's copy of these may no longer be rank 0's."""

@@ -134,12 +134,10 @@ class Plans:
         options = self._bounded(workers)
         layers = self._layers()
         if options.plan is None and _starts_plain(options, stragglers):
-            if is_plugin(options.code):  # It may have no matrix for so many workers.
-                options = (
-                    dataclasses.replace(options, code="cyclic")
-                    if workers != self._first.workers
-                    else options
-                )
+            if is_plugin(options.code) and workers != self._first.workers:
+                # It may have no matrix for so many workers.
+                self._warn_of_stand_in(plugin_name(options.code), workers, options)
+                options = dataclasses.replace(options, code="cyclic")
             self.current = plain_plan(workers, parameters, options)
             self._steps, self._spread = 0, np.full(3, math.inf)
         elif size in self._solved:
@@ -150,13 +148,16 @@ class Plans:
                 self.current = with_blocks(plan, on_layers(plan.blocks, layers))
             own = is_plugin(options.scheme) or bool(self._first.matrices)
             if self._first.matrices and not plan.matrices:
-                log.warning(
-                    "The code %s is for %d workers. With %d, the exact cyclic code stands in%s.",
-                    *(self._first.code, self._first.workers, workers),
-                    " until there is a new plan" * (options.plan is None),
-                )
+                self._warn_of_stand_in(str(self._first.code), workers, options)
             if options.plan is None and (stragglers or own) and workers > 1:
                 self._solve(lambda: first_plan(options, stragglers, workers, layers))
+
+    def _warn_of_stand_in(self, code: str, workers: int, options: Options) -> None:
+        log.warning(
+            "The code %s is for %d workers. With %d, the exact cyclic code stands in%s.",
+            *(code, self._first.workers, workers),
+            " until there is a new plan" * (options.plan is None),
+        )
 
     def _bounded(self, workers: int) -> Options:
         """The options, with the bounds eased as far as fewer workers demand."""

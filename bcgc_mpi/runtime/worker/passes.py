@@ -216,12 +216,14 @@ class Passes:
             self._master.sleep_through(started + step.delay * size)
         seconds = clock.now() - started - self._master.stalled
         before = self.timing
+        loader = self._loaders.get(self._source) if pieces[0].samples is None else None
         self.timing = Timing(
             samples=before.samples + size,
             passes=before.passes + 1,
             seconds=before.seconds + seconds,
             cpu=before.cpu + cpu,
             longest=max(before.longest, seconds),
+            loading=before.loading + (loader.pace * size if loader else 0),
             compiled=before.compiled or self._compiles.happened,
         )
         return outcome

@@ -7,7 +7,6 @@ then `streaming.py` moves the weights and the sums.
 
 from __future__ import annotations
 
-import collections
 import math
 import pickle
 from collections.abc import Iterator
@@ -15,29 +14,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.balancing.routes import NO_LINKS
 from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
-from bcgc_mpi.balancing.sizes import Sizes, with_headroom
 from bcgc_mpi.balancing.zones import Span, local_rows, zones_of
-from bcgc_mpi.files import Notices, log
+from bcgc_mpi.files import Notices
 from bcgc_mpi.gradients.batch import Piece
-from bcgc_mpi.gradients.compiling import has_compiled_modules
-from bcgc_mpi.gradients.objective import uses_batch_statistics
 from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.task import BlockTask, Task
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime import protocol
+from bcgc_mpi.runtime.master.balanced.limits import Limits
 from bcgc_mpi.runtime.master.balanced.links import Links
 from bcgc_mpi.runtime.master.balanced.streaming import Streaming
 from bcgc_mpi.runtime.master.peers import Peer
 from bcgc_mpi.runtime.master.steps import UNSENDABLE, Round, Steps
 from bcgc_mpi.runtime.payloads import PassInputs
-
-# Batch statistics need several samples.
-LEAST_NORMALISED = 16
 
 
 @dataclass
@@ -56,24 +49,16 @@ class BalancedSteps(Steps):
         self._send = self.inbox.send
         self._channel = self.inbox.mailbox.channel
         self._clock = self.inbox.clock
-        self._least = LEAST_NORMALISED if uses_batch_statistics(self.model.layout.model) else 1
+        self._limits = Limits(self.model.layout.model, self.sizes)
         #: Its worker n is rank n + 1.
         self._scheduler = Scheduler(self.inbox.transport.size - 1, self.holdings.loaders > 0)
         self._streaming: Streaming | None = None
         #: The workers that this round can use and has not yet, and those that take part.
         self._waiting: list[Peer] = []
         self._members: set[Peer] = set()
-        #: The model is compiled, or a pass has been seen to compile. And a pass of the usual size
-        #: has ended, which would have compiled if any does.
-        self._compiled = has_compiled_modules(self.model.layout.model)
-        self._ran_usual_size = False
         #: A long pass has held up its worker's second thread, so nothing can hide behind passes.
         self._passes_are_silent = False
         self._first_uses: list[int] = []
-        #: The rows of a pass of the usual size, which is an even share by default.
-        self._usual = 0
-        #: By table, in how many steps in a row sending it whole would have been quicker.
-        self._heavy_steps: collections.Counter[int] = collections.Counter()
         self._notices = Notices()
         #: When to doubt the passes of workers whose speed is still unknown.
         self._blind_until = math.inf
@@ -117,12 +102,13 @@ class BalancedSteps(Steps):
             case protocol.Done() if not message.timing.passes:
                 self._scheduler.abandon(peer.rank - 1, now)
             case protocol.Done(timing=timing):
+                # A pass over samples that were read ahead is quick, but a worker can keep up no
+                # more than its loading does.
+                seconds = max(timing.seconds, timing.loading)
                 # It counts unless another pass has been counted for one of its rows.
-                stretch = self._scheduler.finish(
-                    peer.rank - 1, timing.seconds, now, not timing.compiled
-                )
-                self._compiled |= timing.compiled
-                self._ran_usual_size |= len(stretch) == self._usual or self.round.batch.cuts.whole
+                stretch = self._scheduler.finish(peer.rank - 1, seconds, now, not timing.compiled)
+                usual_size = len(stretch) == self._limits.usual or self.round.batch.cuts.whole
+                self._limits.pass_ended(timing, usual_size)
                 self._learn_about_start(message)
                 if self.round.batch.call.gradient:
                     self.work.add(peer.rank, timing)
@@ -138,9 +124,9 @@ class BalancedSteps(Steps):
 
     def _out_of_memory(self, peer: Peer, samples: int) -> None:
         cuts = self.round.batch.cuts
-        if cuts.rows_for(samples) > self._usual and cuts.bounds is None:
+        if cuts.rows_for(samples) > self._limits.usual and cuts.bounds is None:
             # It was given more than an even share, which is no fault of the user's settings.
-            self._scheduler.limit(peer.rank - 1, self._usual)
+            self._scheduler.limit(peer.rank - 1, self._limits.usual)
         else:
             self.sizes.out_of_memory(peer, samples)
             self._scheduler.limit(peer.rank - 1, cuts.rows_for(samples // 2))
@@ -189,7 +175,7 @@ class BalancedSteps(Steps):
         own_rows = np.arange(stretch.start, stretch.stop)
         self._slots[stretch] = batch.cuts.passes(own_rows, self.sizes.fitting(peer))
         inputs = packed(PassInputs([*map(batch.piece, self._slots[stretch])], upcoming), UNSENDABLE)
-        usual_size = len(stretch) == self._usual
+        usual_size = len(stretch) == self._limits.usual
         self._send(peer, protocol.Pass(self.round.number, stretch.number, usual_size, inputs))
 
     def _admit(self, peer: Peer, now: float) -> None:
@@ -226,7 +212,7 @@ class BalancedSteps(Steps):
             shared=shared,
             transfer=self.links.route.seconds if streaming.overlaps and not shared else 0.0,
             # Compiled code reads weights unseen, and does not run under a watch on each operation.
-            early_start=self._ran_usual_size and not self._compiled,
+            early_start=self._limits.runs_eagerly,
         )
 
     def _leave_out(self, peer: Peer, now: float) -> None:
@@ -267,7 +253,8 @@ class BalancedSteps(Steps):
             ranks = (*near, *self.links.usable(round.number, linked, len(round.weights.raw)))
             self._streaming = self._new_streaming(round)
         self._waiting = [self.inbox.peers[rank] for rank in ranks]
-        sizes = self._pass_sizes(round, len(ranks))
+        route = self.links.route if self._streaming and self._streaming.overlaps else NO_LINKS
+        sizes = self._limits.settle(round, len(ranks), route, self._scheduler.speeds.pace)
         self._scheduler.begin(self._clock.now(), cuts.rows, self._by_worker(held), sizes)
         self._blind_until = self._clock.now() + self.inbox.liveness.timeout
         #: The slots of each pass of each stretch that has been handed out.
@@ -291,23 +278,6 @@ class BalancedSteps(Steps):
             overlaps=hideable and self.links.route.seconds > 0,
             first_uses=self._first_uses,
         )
-
-    def _pass_sizes(self, round: Round, workers: int) -> Sizes:
-        """Settle the usual size of this round's passes, and return the scheduler's limits."""
-        batch = round.batch
-        cuts = batch.cuts
-        route = self.links.route if self._streaming and self._streaming.overlaps else NO_LINKS
-        if cuts.whole:
-            self._usual = -(-cuts.rows // max(workers, 1))
-            # Only the last of a pass's batches can hide the sum, which the scheduler cannot know.
-            route = route if self._usual == 1 else NO_LINKS
-            return Sizes(self._usual, row_cost=cuts.row_cost, whole=True, route=route)
-        self._usual = largest = cuts.rows_for(self.sizes.of(round.plan, batch))
-        least = -(-self._least * cuts.rows // cuts.size) if batch.call.gradient else 1
-        ladder = self._compiled or torch.backends.cudnn.benchmark
-        if self._ran_usual_size and not ladder and self.sizes.are_even_shares(round.plan, batch):
-            largest = with_headroom(largest)
-        return Sizes(largest, least, ladder, cuts.row_cost, route=route)
 
     def _by_worker(self, held: dict[int, list[Span]]) -> list[list[Span]]:
         usable = {peer.rank for peer in self._waiting}
@@ -334,23 +304,13 @@ class BalancedSteps(Steps):
         if self._streaming and self._streaming.has_seen_long_passes:
             self._passes_are_silent = self._streaming.passes_are_silent
         if self.round.decoded:
-            self._reconsider_tables()
+            if self.round.batch.call.gradient:
+                # Each worker gets a copy of a table's rows, where a relay carries one for all.
+                self.model.reconsider_tables(len(self.round.ranks) if self.links.relayed else 1)
+            self._limits.step_ended([done.timing for done in self._counted_reports()])
             self.inbox.liveness.step_took(self.round.elapsed)
             for stretch in self._scheduler.stretches if self.round.batch.call.gradient else ():
                 self.work.handed_out(stretch.worker + 1, self._samples(stretch), stretch.counted)
-
-    def _reconsider_tables(self) -> None:
-        """Have a table travel whole from now on, if most of it keeps travelling anyway."""
-        if not self.round.batch.call.gradient:
-            return
-        # Each worker gets its own copy of the rows, where a relay would carry one for all.
-        copies = len(self.round.ranks) if self.links.relayed else 1
-        for number, name in self.model.layout.tables.items():
-            heavy = copies * self.model.tables.changed_share.pop(number, 0) > 1 / 2
-            self._heavy_steps[number] = self._heavy_steps[number] + 1 if heavy else 0
-            if self._heavy_steps[number] > 1:
-                log.info("So many rows of %s change in each step that it now travels whole.", name)
-                self.model.by_rows -= {name}
 
     def _samples(self, stretch: Stretch) -> int:
         bounds = self.round.batch.cuts.bounds
