@@ -19,17 +19,20 @@ import torch
 _restored: set[int] = set()
 
 
-def chosen_threads() -> int | None:
-    """None unless a variable or `torch.set_num_threads` has set it."""
+def chosen_threads(by_variable: bool = True) -> int | None:
+    """Return torch's threads if `torch.set_num_threads` has set them, and otherwise None.
+
+    With `by_variable`, OMP_NUM_THREADS and MKL_NUM_THREADS count as a choice too.
+    """
     threads = torch.get_num_threads()
-    if os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS"):
+    if by_variable and (os.environ.get("OMP_NUM_THREADS") or os.environ.get("MKL_NUM_THREADS")):
         return threads
     if threads in _restored:
         return None
     try:  # `set_num_threads` takes the choice away from MKL.
         return None if ctypes.CDLL(torch._C.__file__).mkl_serv_get_dynamic() else threads
     except (AttributeError, OSError):  # Without MKL, the default is the number of cores.
-        return threads if threads == 1 else None
+        return threads if threads == 1 and by_variable else None
 
 
 @functools.cache
@@ -58,8 +61,20 @@ def rows_of(tensor: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
 
 
 @contextlib.contextmanager
+def at_most_threads(most: int) -> Iterator[None]:
+    """Compute with fewer threads for a while."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(min(most, threads))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextlib.contextmanager
 def threads_restored() -> Iterator[None]:
-    threads, chosen = torch.get_num_threads(), chosen_threads()
+    threads = torch.get_num_threads()
+    chosen = chosen_threads(by_variable=False)
     try:
         yield
     finally:

@@ -275,7 +275,12 @@ class Scheduler:
         for zone in sorted(horizons, key=horizons.__getitem__, reverse=True):
             measured = self.speeds.measured[zone.holders]
             sizes = next_passes(
-                outlooks[zone], horizons[zone], self.speeds, measured, ready[zone.holders]
+                outlooks[zone],
+                horizons[zone],
+                self.speeds,
+                measured,
+                ready[zone.holders],
+                self._allowed.grain,
             )
             for place in sizes.nonzero()[0].tolist():
                 if zone.open:

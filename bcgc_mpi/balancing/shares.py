@@ -17,11 +17,17 @@ _CAUTION = 1.5
 
 
 def next_passes(
-    outlook: Outlook, horizon: float, speeds: Speeds, measured: np.ndarray, ready: np.ndarray
+    outlook: Outlook,
+    horizon: float,
+    speeds: Speeds,
+    measured: np.ndarray,
+    ready: np.ndarray,
+    grain: int,
 ) -> np.ndarray:
     """Return what each `ready` worker can do by the `horizon`, or less if its pace is in doubt.
 
     `measured` says for each worker of the outlook whether its pace has been measured in this step.
+    The sizes are multiples of the `grain`.
     """
     room = outlook.samples(min(horizon, 1e100))
     overhead = outlook.overhead
@@ -47,7 +53,7 @@ def next_passes(
     sizes = np.where(followed, np.minimum(sizes, room - last), sizes)
 
     sizes = np.where(ready, np.minimum(sizes, outlook.largest), 0)
-    return _rounded(sizes, outlook.pace / fastest)
+    return grain * _rounded(sizes / grain, outlook.pace / fastest)
 
 
 def _rounded(sizes: np.ndarray, slowness: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from bcgc_mpi.balancing.routes import NO_LINKS, Route
 
 # A ladder has so many even rungs, and powers of two below the lowest.
 _RUNGS = 8
+_GRAINS = 16
 # A pass may be so many times an even share, so that a somewhat faster worker needs no second one.
 _HEADROOM = 1.25
 
@@ -16,6 +17,11 @@ _HEADROOM = 1.25
 def with_headroom(even_share: int) -> int:
     """Return the largest pass for a worker whose memory has shown no limit."""
     return int(_HEADROOM * even_share)
+
+
+def grain_of(usual: int) -> int:
+    """Return the largest divisor of the usual size that still cuts it into `_GRAINS` parts."""
+    return next(one for one in range(max(usual // _GRAINS, 1), 0, -1) if usual % one == 0)
 
 
 class Sizes(NamedTuple):
@@ -32,6 +38,8 @@ class Sizes(NamedTuple):
     whole: bool = False
     #: How long weights and sums travel. A worker's last pass is to be long enough to hide its sum.
     route: Route = NO_LINKS
+    #: Sizes are multiples of this where they can be, so that there are few different ones.
+    grain: int = 1
 
     def rung(self, count: int) -> int:
         """The largest size that is allowed, up to `count`."""

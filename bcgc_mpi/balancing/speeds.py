@@ -93,6 +93,7 @@ class Speeds:
         # Each worker's first and latest pace since the step began, its seconds, and its work.
         self._seen: dict[int, tuple[float, float, float, float]] = {}
         self._whole = False
+        self._share = 0.0
         self._warm = np.zeros(workers, bool)
         self._previous: dict[int, tuple[int, float]] = {}
         # From pairs of passes: their pace, and the seconds of a pass with no sample at that pace.
@@ -130,6 +131,7 @@ class Speeds:
             guess = self._guesses[self._errors.argmin()]
             self.pace = np.exp(np.where(np.isnan(guess), common, guess))
         self._whole = whole
+        self._share = share
         if whole:
             self.overhead, self.fixed = _OVERHEAD_OF_WHOLE, 0.0
         elif self._pairs:
@@ -152,8 +154,8 @@ class Speeds:
         if np.isnan(self.pace[worker]):
             self.pace[:] = pace
         warm, self._warm[worker] = warm and bool(self._warm[worker]), True
-        if warm and current and self.measured[worker]:  # A short pass is a noisy clock.
-            before = self._previous[worker][0] + self.overhead
+        if warm and current:  # A short pass is a noisy clock.
+            before = self._evidence(worker, is_faster=pace < self.pace[worker])
             trust = 1 / (1 + _INERTIA * before / (samples + self.overhead))
             pace = self.pace[worker] * (pace / self.pace[worker]) ** trust
         if warm:
@@ -167,6 +169,16 @@ class Speeds:
                 self._compare(*sorted([self._previous[worker], (samples, seconds)]))
             self._previous[worker] = samples, seconds
         return warm
+
+    def _evidence(self, worker: int, is_faster: bool) -> float:
+        """Return how many samples stand behind the worker's pace, against a new pass.
+
+        A guess has none, unless speeds last from step to step and the pass `is_faster`. A worker
+        that shares its core can fit one short pass into a time slice.
+        """
+        if self.measured[worker]:
+            return self._previous[worker][0] + self.overhead
+        return self._share if self.lasting and is_faster else 0.0
 
     def judge(self, guessed: bool, predicted: float, waited: float, seconds: float) -> None:
         """Record how far a prediction was off, and how long the pass's messages took.

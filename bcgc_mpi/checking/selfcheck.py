@@ -12,6 +12,7 @@ from collections.abc import Collection
 import numpy as np
 
 from bcgc_mpi.backend.randomness import LOADING, reseed
+from bcgc_mpi.backend.threads import at_most_threads
 from bcgc_mpi.checking.closure import Closure
 from bcgc_mpi.checking.cutting import BatchStatistics
 from bcgc_mpi.checking.inspection import Inspection
@@ -177,7 +178,9 @@ class SelfCheck(Observer):
         if not (workers and (now.due or now.urgent)):
             return True
         started = self._clock.now()
-        with self._trials.sandbox(round.batch, round) as sandbox:
+        # Threads that must wait for a busy core make so small a pass many times slower.
+        threads = at_most_threads(coordinator.placement.threads_beside_a_worker)
+        with threads, self._trials.sandbox(round.batch, round) as sandbox:
             for peer in doubted or [workers[self._checks % len(workers)]]:
                 if gap := self._check(round, peer, sandbox):
                     break

@@ -78,6 +78,26 @@ def test_a_fast_worker_gets_more_passes_and_only_slightly_larger_ones(options, l
     assert max(map(max, sizes.values())) == largest
 
 
+def test_a_model_with_convolutions_gets_few_different_sizes():
+    cluster, luck, sizes = Cluster(3), random.Random(0), set()
+    data = table(3 * 128)
+
+    def loss_fn(model, batch):
+        sizes.update([len(batch[0])] if cluster.rank else [])
+        cluster.compute(0.001 * len(batch[0]) * (0.2 + luck.random()))
+        return cross_entropy(model, batch)
+
+    def build():
+        layers = [torch.nn.Unflatten(1, (1, 6)), torch.nn.Conv1d(1, 1, 4), torch.nn.Flatten()]
+        return torch.nn.Sequential(*layers), loss_fn, data
+
+    def script(master, model):
+        assert max(error(master, model, data) for _ in range(20)) < 1e-5
+
+    cluster.run(build, script, check=False)
+    assert len(sizes) > 4 and all(size % 8 == 0 for size in sizes)
+
+
 def tight(cluster, most):
     def during_pass(rows):
         cluster.compute(0.001)

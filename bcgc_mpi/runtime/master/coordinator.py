@@ -144,7 +144,7 @@ class Coordinator:
         self._evaluation.pacing.crowding = self._pacing.crowding
         with self._job.transport.in_session(), threads_restored(), contextlib.closing(self.plans):
             # While rank 0 runs the optimizer, the workers beside it leave their cores idle.
-            chosen = None if environment.SHARED_THREADS in os.environ else chosen_threads()
+            chosen = chosen_threads(by_variable=environment.SHARED_THREADS not in os.environ)
             cores = placement.share_of_cores(None)
             torch.set_num_threads(min(chosen or cores, cores))
             yield

@@ -99,6 +99,11 @@ class Placement:
         """Workers on each of the master's cores."""
         return self.beside_master / self._master.machine.core_count
 
+    @property
+    def threads_beside_a_worker(self) -> int:
+        """The master's threads for work that it does while a worker does the same."""
+        return max(self._master.machine.whole_cores // max(self.beside_master, 1), 1)
+
     def share_of_cores(self, peer: Peer | None) -> int:
         """A worker's share of its cores. None is the master, which works while they do not."""
         if peer is None:

@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,3 +65,12 @@ def test_a_lone_worker_uses_every_core_unless_the_user_has_set_a_number(variable
     assert status == 0, output
     usual = 1 if variable else whole_cores()
     assert json.loads(Path("found.json").read_text()) == [usual, usual, 3]
+
+
+def test_rank_0_keeps_the_threads_that_its_script_has_set():
+    script = THREADS.replace('master.metrics["threads"]', "torch.get_num_threads()")
+    Path("script.py").write_text(script.replace("None, None, 3", "None, None, 1"))
+    command = [sys.executable, "-m", "bcgc_mpi", "run", "-n", 3, "--interface", "lo", "script.py"]
+    status, output = run(command, env={"OMP_NUM_THREADS": None, "MKL_NUM_THREADS": None})
+    assert status == 0, output
+    assert json.loads(Path("found.json").read_text()) == [whole_cores(), whole_cores(), 1]

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch.nn.modules.conv import _ConvNd
 
 from bcgc_mpi.balancing.routes import NO_LINKS, Route
-from bcgc_mpi.balancing.sizes import Sizes, with_headroom
+from bcgc_mpi.balancing.sizes import Sizes, grain_of, with_headroom
 from bcgc_mpi.gradients.compiling import has_compiled_modules
 from bcgc_mpi.gradients.objective import uses_batch_statistics
 from bcgc_mpi.runtime.master.pass_sizes import PassSizes
@@ -30,6 +31,9 @@ class Limits:
     def __init__(self, model: torch.nn.Module, sizes: PassSizes) -> None:
         self._sizes = sizes
         self._least = LEAST_NORMALISED if uses_batch_statistics(model) else 1
+        # A convolution's kernel is built and kept for each new shape. With every size allowed, a
+        # small CNN's passes take a sixth longer, and its heap keeps growing.
+        self._convolves = any(isinstance(one, _ConvNd) for one in model.modules())
         #: The rows of a pass of the usual size, in the present round.
         self.usual = 0
         #: The model is compiled, or a pass has been seen to compile.
@@ -73,4 +77,5 @@ class Limits:
             least = largest
         elif self._ran_usual_size and not ladder and self._sizes.are_even_shares(round.plan, batch):
             largest = with_headroom(largest)
-        return Sizes(largest, least, ladder, cuts.row_cost, route=route)
+        grain = grain_of(self.usual) if self._convolves else 1
+        return Sizes(largest, least, ladder, cuts.row_cost, route=route, grain=grain)
