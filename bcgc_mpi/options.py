@@ -214,7 +214,7 @@ class Options(PlanOptions):
     )
     micro_batch: int | None = option(
         None,
-        "most samples in one pass (default: 1024; for auto also at most an even share)",
+        "most samples in one pass (default: 1024; for auto also at most 1.25 even shares)",
         least=1,
     )
     worker_timeout: float | None = option(

@@ -164,6 +164,8 @@ class Scheduler:
         stretch = self._queues[worker][0]
         current = stretch.step == self._step
         waited = now - stretch.begun
+        if not current:  # Its report may have lain unread while the master was between steps.
+            waited = min(waited, seconds + self.speeds.lag)
         # A worker that waits for its core is also slow to start and to report.
         if self.speeds.add(
             worker, len(stretch), max(seconds, waited - 2 * self.speeds.lag), current, warm

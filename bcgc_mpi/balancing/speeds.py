@@ -178,7 +178,8 @@ class Speeds:
         """
         if self.measured[worker]:
             return self._previous[worker][0] + self.overhead
-        return self._share if self.lasting and is_faster else 0.0
+        seen_before = not np.isnan(self._guesses[0, worker])
+        return self._share if seen_before and self.lasting and is_faster else 0.0
 
     def judge(self, guessed: bool, predicted: float, waited: float, seconds: float) -> None:
         """Record how far a prediction was off, and how long the pass's messages took.

@@ -82,7 +82,7 @@ class FinishedGradients:
             devices.synchronize(grad.device)
             while self._uncopied:
                 copied, tensor = self._uncopied.popitem()
-                self.vectors[copied] = flattened(tensor, on_host=True)
+                self.vectors[copied] = flattened(tensor.cpu(), on_host=True)
 
     def _has_changed(self, number: int) -> bool:
         grad = self._layout.trained[number].grad

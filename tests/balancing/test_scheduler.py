@@ -147,3 +147,22 @@ def test_the_horizon_is_when_handing_out_sample_by_sample_would_end(workers, dat
     # It counts fractions of a sample, of which each worker has less than one.
     least = ends[samples - len(workers) - 1] if samples > len(workers) else 0
     assert least * 0.99 <= found <= ends[samples - 1] * 1.01
+
+
+def test_the_masters_time_between_steps_is_not_charged_to_a_worker():
+    scheduler = Scheduler(2)
+    now = 0.0
+    for _ in range(4):
+        scheduler.begin(now, 20, [[(0, 20)]] * 2, Sizes(10))
+        scheduler.join(0, now), scheduler.join(1, now)
+        while not scheduler.done:
+            given = scheduler.assign(now)
+            now += 1
+            for stretch in given:
+                scheduler.finish(stretch.worker, 1, now)
+    scheduler.begin(now, 20, [[(0, 20)]] * 2, Sizes(10))
+    scheduler.join(0, now), scheduler.join(1, now)
+    assert len(scheduler.assign(now)) == 2
+    scheduler.begin(now + 1000, 20, [[(0, 20)]] * 2, Sizes(10))
+    scheduler.finish(1, 1, now + 1000)
+    assert scheduler.speeds.pace[1] < 2 * scheduler.speeds.pace[0]

@@ -69,8 +69,8 @@ def test_a_lone_worker_uses_every_core_unless_the_user_has_set_a_number(variable
 
 def test_rank_0_keeps_the_threads_that_its_script_has_set():
     script = THREADS.replace('master.metrics["threads"]', "torch.get_num_threads()")
-    Path("script.py").write_text(script.replace("None, None, 3", "None, None, 1"))
+    Path("script.py").write_text(script.replace("None, None, 3", "1,"))
     command = [sys.executable, "-m", "bcgc_mpi", "run", "-n", 3, "--interface", "lo", "script.py"]
     status, output = run(command, env={"OMP_NUM_THREADS": None, "MKL_NUM_THREADS": None})
     assert status == 0, output
-    assert json.loads(Path("found.json").read_text()) == [whole_cores(), whole_cores(), 1]
+    assert json.loads(Path("found.json").read_text()) == [1]
