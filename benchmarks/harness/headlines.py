@@ -12,30 +12,37 @@ from .turns import Spread
 
 Record = dict[str, Any]
 _TIME = "time over DDP's"
-#: Each case's benchmark, row and column.
+_TRACE = "our speed over DDP's"
+#: Each case's benchmark, how a cell of its row begins, and its column.
 HEADLINES = {
-    "Even workers: ResNet-18": ("real-work", 0, _TIME),
-    "Even workers: a transformer": ("real-work", 1, _TIME),
-    "Even workers: a small MLP": ("real-work", 2, _TIME),
-    "Even workers: texts of uneven length": ("padded-text", 0, "our speed-up over it"),
-    "Busy neighbours on the workers' cores": ("noisy-neighbours", 0, "speed-up"),
-    "Hugging Face Trainer, one slow worker of two": ("trainer", 0, "speed-up"),
-    "A CNN on 20 workers, the paper's stragglers": ("cnn", 1, "speed-up over DDP"),
+    "Even workers: ResNet-18": ("real-work", "ResNet-18", _TIME),
+    "Even workers: a transformer": ("real-work", "Transformer", _TIME),
+    "Even workers: texts of uneven length": ("padded-text", "DDP", "our speed-up over it"),
+    "Busy neighbours on the workers' cores": ("noisy-neighbours", "", "speed-up"),
+    "Slow links, even workers": ("relay", "even", "speed-up"),
+    "Slow links, one worker of eight at half speed": ("relay", "one-slow", "speed-up"),
+    "Slow links, the paper's stragglers": ("relay", "paper", "speed-up"),
+    "Production trace, mild: ByteDance": ("traces", "bytedance-SE", _TRACE),
+    "Production trace, severe: Alibaba's job 4": ("traces", "alibaba-pai-job4", _TRACE),
+    "A CNN on 20 workers, the paper's stragglers": ("cnn", "auto", "speed-up over DDP"),
 }
 
 
 def _speeds(kept: Record) -> Iterator[tuple[str, str, Spread]]:
-    for case, (name, row, column) in HEADLINES.items():
-        if name not in kept["benchmarks"]:
+    for case, (name, label, column) in HEADLINES.items():
+        rows = kept["benchmarks"][name]["tables"]["table"] if name in kept["benchmarks"] else []
+        named = (row for row in rows if any(str(cell).startswith(label) for cell in row.values()))
+        if (row := next(named, None)) is None:
             continue
-        own = Spread(**kept["benchmarks"][name]["tables"]["table"][row][column])
+        own = Spread(**row[column])
         if column == _TIME:
             own = Spread(1 / own.median, 1 / own.high, 1 / own.low, own.turns)
         yield case, BENCHMARKS[name].kind, own
 
 
 def headline_plot(kept: Record) -> Figure:
-    figure, speeds = Figure((8, 3), layout="constrained"), list(_speeds(kept))
+    figure = Figure((8, 3.8), layout="constrained")
+    speeds = list(_speeds(kept))
     axes = figure.subplots()
     for kind in dict.fromkeys(kind for _, kind, _ in speeds):
         places, own = zip(*((n, s[2]) for n, s in enumerate(speeds) if s[1] == kind), strict=True)

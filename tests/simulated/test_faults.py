@@ -93,6 +93,11 @@ def test_a_relay_that_fails_in_mid_stream_is_bypassed_at_once(fault, kind):
     run(cluster, script, STREAMED, route="relay", worker_timeout=3600)
 
 
+def test_an_injected_full_straggler_in_the_chain_is_bypassed():
+    options = {"inject": "paper", "pass_seconds": 0.1, "stragglers": "two-point:slow=inf,p=0.3"}
+    run(Cluster(4, limit=30), lambda master, steps: steps(8), STREAMED, route="relay", **options)
+
+
 def test_the_weights_of_a_dropped_step_are_not_taken_for_a_write(caplog):
     cluster, chunks = Cluster(3, rate=1e8), itertools.count(1)
 

@@ -46,6 +46,7 @@ class Connection:
         #: The master waits for the answer to a step, so the worker shows life now and then.
         self.answer_due = False
         self._compiling = False
+        self._plays_dead = False
         # The latest step's times: see `protocol.Step`.
         self._poll = pacing.LONGEST_NAP
         self._heartbeat = _FIRST_HEARTBEAT
@@ -128,20 +129,18 @@ class Connection:
         arriving = self._channel.arriving.get(MASTER)
         # The master counts the silence from when it began to send a request.
         since = max(self._told, arriving[0].transfers[0].started) if arriving else self._told
-        if (
-            self.answer_due or self._requests or arriving
-        ) and self.clock.now() - since > self._heartbeat:
+        awaited = (self.answer_due or self._requests or arriving) and not self._plays_dead
+        if awaited and self.clock.now() - since > self._heartbeat:
             self.send(protocol.Heartbeat(self._round, working=True))
         self._read()
         return not self.dropped
 
     def play_dead(self) -> None:
         """Show no life until the step is dropped, as an injected full straggler does."""
-        due = self.answer_due
-        self.answer_due = False
+        self._plays_dead = True
         self.relay.end()
         self.wait(lambda: False)
-        self.answer_due = due
+        self._plays_dead = False
 
     def _read(self) -> None:
         for _, message in () if self.stopped else self.mailbox.received():
