@@ -89,7 +89,8 @@ def trace_start(rows: Rows) -> tuple[int, bool]:
         times = sum(is_number(cell) or duration(cell, ".") is not None for cell in filled)
         if not times or is_comment(row[0]):
             return False
-        if all(map(_is_value, filled)) or (index and times * 2 > usual):
+        may_be_header = index == 0 and not any(map(_is_measured, filled))
+        if all(map(_is_value, filled)) or (times * 2 > usual and not may_be_header):
             return True
         return len(filled) * 2 > usual and _is_data(row, rows[index + 1 :]) is not False
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import itertools
 import logging
+import os
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import log, read_json
@@ -41,6 +44,7 @@ def run_sweep(job: Job, sweep: Sweep, requests: Requests) -> None:
                 for path in run_files(folder):
                     path.unlink()
         pending = [entry for entry in runs if not _is_finished(runs[entry], len(job.workers))]
+        _warn_of_edits([runs[entry] for entry in runs.keys() - set(pending)])
         sweep.save()
         log.info("%d runs, of which %d are still to make.", len(runs), len(pending))
         started = time.monotonic()
@@ -88,6 +92,23 @@ def _is_finished(settings: Settings, workers: int) -> bool:
             f"the sweep with --workers {before}."
         )
     return (settings.folder / "summary.json").exists()
+
+
+def _warn_of_edits(finished: list[Settings]) -> None:
+    """Name each file of the user's that is newer than finished runs which have read it."""
+    outdated: collections.Counter[Path] = collections.Counter()
+    for run in finished:
+        ended = (run.folder / "summary.json").stat().st_mtime
+        values = (run.scheme, run.code, run.plan, run.stragglers, run.model, run.data)
+        # As in mine.py:halves and trace:times.csv.
+        files = {Path(part) for value in values for part in str(value).split(":")}
+        outdated.update(one for one in files if os.path.isfile(one) and one.stat().st_mtime > ended)
+    for path, count in sorted(outdated.items()):
+        log.warning(
+            "%s has changed since %d finished runs read it, and their results are kept. If the "
+            "change affects them, start again with --overwrite or a new --out.",
+            *(path, count),
+        )
 
 
 @contextlib.contextmanager

@@ -134,7 +134,7 @@ BENCHMARKS = {
         "noisy_neighbours.py",
         REAL,
         "Two workers beside busy processes",
-        Run(3, "--steps 35"),
+        Run(3, "--repeats 7"),
         needs=(images, one_machine, two_cores),
     ),
     "sparse-embedding": Benchmark(

@@ -37,6 +37,11 @@ def test_a_trace_is_read_as_people_save_it(text, encoding):
     assert read(text, encoding).tolist() == TIMES
 
 
+def test_a_stray_word_in_the_first_row_does_not_make_that_a_header():
+    with pytest.raises(InputError, match="oops"):
+        read("1.5,oops,2.5\n" + "1.25,2.25,3.5\n1.5,2.5,3.75\n" * 5)
+
+
 def long(header, row):
     cells = ((n, worker, time) for n, own in enumerate(TIMES) for worker, time in enumerate(own))
     return header + "".join(row(*one) + "\n" for one in cells)

@@ -7,6 +7,7 @@ from tests.launch import scenarios
 TOLERANCES = {
     "tied_unused_and_padded": 1e-5,
     "sparse_embedding": 1e-5,
+    "sparse_embedding_by_rows": 1e-5,
     "float64": 1e-11,
     "bfloat16": 3e-2,
     "activation_checkpoints": 1e-5,

@@ -93,6 +93,13 @@ def sparse_embedding(session):
 
 
 @everywhere
+def sparse_embedding_by_rows(session):
+    model = Words(sparse=True)
+    model.embedding = nn.Embedding(60_000, 5, sparse=True)
+    return _twice(session, model, _sentences(), _next_token, _pad)
+
+
+@everywhere
 def float64(session):
     return _twice(session, mlp().double(), table(dtype=torch.float64))
 
@@ -275,6 +282,7 @@ if __name__ == "__main__":
     main(
         tied_unused_and_padded,
         sparse_embedding,
+        sparse_embedding_by_rows,
         float64,
         bfloat16,
         activation_checkpoints,

@@ -34,7 +34,7 @@ def steps_of(folder):
 
 @pytest.mark.parametrize("split", ["coordinates", "samples", "layers"])
 @pytest.mark.parametrize("scheme", [halves, "auto"])
-def test_a_users_code_and_scheme_stay_exact_as_workers_go_and_come(split, scheme):
+def test_a_users_code_and_scheme_stay_exact_as_workers_go_and_come(split, scheme, caplog):
     cluster = Cluster(4)
 
     def script(master, model):
@@ -48,6 +48,7 @@ def test_a_users_code_and_scheme_stay_exact_as_workers_go_and_come(split, scheme
 
     worst, codes = run(cluster, script, scheme=scheme, code=groups, split=split, worker_timeout=0.5)
     assert worst < 1e-5 and codes == ["<groups>"] * 2
+    assert "With 3, the exact cyclic code stands in" in caplog.text
 
 
 @pytest.mark.parametrize("hidden", [9, 4000])

@@ -85,13 +85,16 @@ def test_a_stopped_sweep_is_resumed_and_each_run_is_plain_gradient_descent():
     sweep = [tool("mpich", "bcgc"), "sweep", "--workers=3", "--interface=lo"]
     flags = "--schemes optimal,balanced --seeds 2 --steps 12 --pass-seconds 0.02 --model linear"
     flags += " --optimizer sgd --momentum 0 --lr 0.1 --weight-decay 0 --split layers --out s"
-    flags += " --stragglers lognorm:s=0.5 --stragglers two-point"
+    flags += " --stragglers lognorm:s=0.5 --stragglers trace:times.csv"
+    Path("times.csv").write_text("1.5,2.25,1.0\n3,0.5,1.25\n")
     with Job([*sweep, *flags.split()], Path.cwd()) as job:
-        job.until(lambda: "[2/8]" in job.output)
+        job.until(lambda: "[3/8]" in job.output)
         job.process.send_signal(signal.SIGTERM)
         assert job.finish() != 0 and "go on with --resume s" in job.output, job.output
     finished = {path: path.read_bytes() for path in Path("s").glob("*/*/*/summary.json")}
+    Path("times.csv").touch()
     status, output = run([*sweep, "--resume", "s"])
+    assert "times.csv has changed since" in output
     assert status == 0 and f"of which {8 - len(finished)} are still to make" in output, output
     assert 2 <= len(finished) < 8 and all(
         path.read_bytes() == old for path, old in finished.items()
