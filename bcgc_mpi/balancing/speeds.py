@@ -7,6 +7,7 @@ worker, and the fixed seconds do not. A surprise is a pass's real time over its 
 from __future__ import annotations
 
 import collections
+import math
 import statistics
 
 import numpy as np
@@ -118,7 +119,8 @@ class Speeds:
                 list(self._seen),
                 np.log(list(self._seen.values())).T,
             )
-            wrong = np.fmax(np.abs(self._guesses[:, who] - first), 0).sum(axis=1) / len(who)
+            judged = max(np.count_nonzero(~np.isnan(first)), 1)
+            wrong = np.nansum(np.abs(self._guesses[:, who] - first), axis=1) / judged
             self._errors += _RECENCY * (wrong - self._errors)
             last[who], before = latest, np.where(np.isnan(mean[who]), seconds - work, mean[who])
             mean[who] = before + _RECENCY * (seconds - work - before)
@@ -159,7 +161,9 @@ class Speeds:
             trust = 1 / (1 + _INERTIA * before / (samples + self.overhead))
             pace = self.pace[worker] * (pace / self.pace[worker]) ** trust
         if warm:
-            first, _, so_far, work = self._seen.get(worker, (pace, 0, 1e-9, 0))
+            first, _, so_far, work = self._seen.get(worker, (math.nan, 0, 1e-9, 0))
+            # A pass of the step before would only confirm the guess that was made from that step.
+            first = pace if current and math.isnan(first) else first
             self._seen[worker] = first, pace, so_far + scaling, work + samples + self.overhead
         if warm and not current and self.lasting:
             self.pace[worker] = pace
@@ -173,13 +177,13 @@ class Speeds:
     def _evidence(self, worker: int, is_faster: bool) -> float:
         """Return how many samples stand behind the worker's pace, against a new pass.
 
-        A guess has none, unless speeds last from step to step and the pass `is_faster`. A worker
-        that shares its core can fit one short pass into a time slice.
+        A guess has none, unless speeds clearly last between steps and the pass `is_faster`. A
+        worker that shares its core can fit one short pass into a time slice.
         """
         if self.measured[worker]:
             return self._previous[worker][0] + self.overhead
-        seen_before = not np.isnan(self._guesses[0, worker])
-        return self._share if seen_before and self.lasting and is_faster else 0.0
+        of_last, _, of_common = self._errors
+        return self._share if is_faster and 2 * of_last < of_common else 0.0
 
     def judge(self, guessed: bool, predicted: float, waited: float, seconds: float) -> None:
         """Record how far a prediction was off, and how long the pass's messages took.

@@ -13,7 +13,7 @@ from bcgc_mpi.balancing.outlook import Outlook
 from bcgc_mpi.balancing.scheduler import Scheduler
 from bcgc_mpi.balancing.simulator import simulate_steps
 from bcgc_mpi.balancing.sizes import Sizes
-from bcgc_mpi.balancing.speeds import Surprises
+from bcgc_mpi.balancing.speeds import Speeds, Surprises
 
 FATES = ["fine"] * 6 + ["stall", "die", "skip", "vanish", "no memory"]
 
@@ -166,3 +166,15 @@ def test_the_masters_time_between_steps_is_not_charged_to_a_worker():
     scheduler.begin(now + 1000, 20, [[(0, 20)]] * 2, Sizes(10))
     scheduler.finish(1, 1, now + 1000)
     assert scheduler.speeds.pace[1] < 2 * scheduler.speeds.pace[0]
+
+
+def test_a_late_pass_of_the_step_before_is_no_sign_that_speeds_last():
+    speeds = Speeds(2)
+    nobody = np.zeros(2, bool)
+    for step in range(12):
+        speeds.begin(8, nobody)
+        slow, fast = step % 2, 1 - step % 2
+        speeds.add(fast, 1, 10.0, current=False, warm=True)  # It was the slow one then.
+        speeds.add(fast, 1, 1.0, current=True, warm=True)
+        speeds.add(slow, 1, 10.0, current=True, warm=True)
+    assert not speeds.lasting
