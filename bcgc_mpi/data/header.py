@@ -108,9 +108,23 @@ def trace_start(rows: Rows) -> tuple[int, bool]:
         fractional = any(map(_is_measured, rows[first + 1]))
         if numbered[0] == "0" or (numbered[0] == "1" and fractional):  # The workers' numbers.
             return first, True
-    above = sum(map(bool, rows[first - 1])) if first else 0
-    # A separator may end each row of data, and not the header.
-    width = usual - all(len(row) < usual or not row[usual - 1] for row in rows[first:])
-    if above and above >= sum(map(bool, rows[first])) - 1 and len(rows[first - 1]) >= width:
+    if first and _is_header_of(rows[first - 1], rows[first:], usual):
         return first - 1, True
     return first, False
+
+
+def _is_header_of(above: list[str], rows: Rows, usual: int) -> bool:
+    """Return whether the row above some times names their columns, and is no title.
+
+    `usual` is the commonest number of cells in a row.
+    """
+    names = sum(map(bool, above))
+    # A separator may end each row of data, and not the header.
+    width = usual - all(len(row) < usual or not row[usual - 1] for row in rows)
+    if len(above) < width or not names or names < sum(map(bool, rows[0])) - 1:
+        return False
+    # A spreadsheet fills a title's row up with separators.
+    is_filled_up = names == 1 < width and bool(above[0])
+    # Where blanks separate the cells, each word of a title is one.
+    is_too_long = names > max(map(len, rows))
+    return not (is_filled_up or is_too_long)

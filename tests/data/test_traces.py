@@ -31,6 +31,8 @@ def read(text, encoding="utf-8"):
         'a,b\n"1,5","2,25"\n3,"0,5"\n"1,75","4,5"\n',
         "a,b,remarks\n1.5,2.25,fine\n3,0.5,\n1.75,4.5,late\n",
         "1.5  2.25\n3 0.5\n1.75 4.5\n",
+        "Times of May,\n1.5,2.25\n3,0.5\n1.75,4.5\n",
+        "Times of May\n1.5 2.25\n3 0.5\n1.75 4.5\n",
     ],
 )
 def test_a_trace_is_read_as_people_save_it(text, encoding):
