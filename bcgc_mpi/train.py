@@ -11,18 +11,22 @@ import functools
 import sys
 from collections.abc import Sequence
 
+from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.runtime import process
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.training.ranks import run_on_all_ranks
 from bcgc_mpi.training.settings import Settings, read_settings
-from bcgc_mpi.training.signals import Requests
+from bcgc_mpi.training.signals import Requests, Stopped
 
 
 def _lead(job: Job, settings: Settings, requests: Requests) -> None:
     from bcgc_mpi.training.datasets import load_data
     from bcgc_mpi.training.loop import train
 
-    train(job, settings, load_data(settings), requests)
+    try:
+        train(job, settings, load_data(settings), requests)
+    except Stopped as stop:
+        raise TrainingError(f"{stop} Go on with --resume {settings.folder}") from None
 
 
 def main(argv: Sequence[str]) -> int:

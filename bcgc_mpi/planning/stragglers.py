@@ -263,15 +263,26 @@ def _from_plugin(plugin: Plugin, workers: int | None) -> Stragglers:
     return Trace(_table_of(plugin, value, None, workers))
 
 
+def trace_path(text: str) -> Path | None:
+    """Return the file or run folder in `trace:FILE` or `fit:FILE`, and None for any other text."""
+    name, rest = _name_and_rest(text)
+    if name not in ("trace", "fit"):
+        return None
+    if not rest.strip():
+        raise InputError(f"--stragglers {name} needs a file: {name}:times.csv.")
+    return Path(rest.strip()).expanduser()
+
+
+def _name_and_rest(text: str) -> tuple[str, str]:
+    name, _, rest = text.partition(":")
+    return name.strip().lower(), rest.rstrip()
+
+
 def _from_text(text: str, options: PlanOptions) -> Stragglers:
-    name, _, rest = text.strip().partition(":")
-    name = name.strip().lower()
-    if name in ("trace", "fit"):
-        if not rest.strip():
-            raise InputError(f"--stragglers {name} needs a file: {name}:times.csv.")
+    name, rest = _name_and_rest(text)
+    if path := trace_path(text):
         from bcgc_mpi.data.traces import read_trace
 
-        path = Path(rest.strip()).expanduser()
         table = read_trace(path, options.times, options.decimal, options.no_header)
         censored = path.is_dir() and bool(np.isnan(table).any())
         if censored:  # Whoever has not reported in a step was slower than all who have.

@@ -14,7 +14,7 @@ from bcgc_mpi.options import flag
 from bcgc_mpi.runs.recorder import Recorder
 from bcgc_mpi.training.datasets import Data
 from bcgc_mpi.training.settings import Settings
-from bcgc_mpi.training.signals import Requests
+from bcgc_mpi.training.signals import Requests, Stopped
 
 _FIXED = (
     "seed",
@@ -73,11 +73,9 @@ class Saver:
             return
         self._requests.checkpoint = False
         self._save()
-        step, folder = self.position["step"], self._settings.folder
+        step = self.position["step"]
         if self._requests.stop:
-            raise TrainingError(
-                f"Stopped by {self._requests.stop} after step {step}. Go on with --resume {folder}"
-            )
+            raise Stopped(f"Stopped by {self._requests.stop} after step {step}.")
         log.info("Checkpoint after step %d is saved.", step)
 
     def _save(self) -> None:

@@ -9,6 +9,10 @@ from bcgc_mpi.errors import TrainingError
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
+class Stopped(TrainingError):
+    """A signal has ended training after a checkpoint, from which the run can be resumed."""
+
+
 def ignore_signals() -> None:
     for number in _SIGNALS:
         signal.signal(number, signal.SIG_IGN)

@@ -6,7 +6,6 @@ import collections
 import contextlib
 import itertools
 import logging
-import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +14,7 @@ from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import log, read_json
 from bcgc_mpi.gradients.layout import Layout
 from bcgc_mpi.planning.planner import check_route
+from bcgc_mpi.planning.stragglers import trace_path
 from bcgc_mpi.runs.folder import FORMAT_VERSION, claimed, run_files
 from bcgc_mpi.runs.sweep_results import Entry, write_results
 from bcgc_mpi.runtime.job import Job
@@ -24,6 +24,7 @@ from bcgc_mpi.training.loop import recipe_for, train
 from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.signals import Requests
 from bcgc_mpi.training.sweep_settings import Sweep
+from bcgc_mpi.user_code import UserCode
 
 
 def run_sweep(job: Job, sweep: Sweep, requests: Requests) -> None:
@@ -60,9 +61,8 @@ def run_sweep(job: Job, sweep: Sweep, requests: Requests) -> None:
                 if requests.stop:
                     raise TrainingError(f"Stopped by {requests.stop}.")
             except TrainingError as error:
-                cause = str(error).partition(" Go on with --resume")[0]
                 raise TrainingError(
-                    f"{name}: {cause} Finished runs are kept: go on with --resume {sweep.folder}"
+                    f"{name}: {error} Finished runs are kept: go on with --resume {sweep.folder}"
                 ) from None
             left = (time.monotonic() - started) / done * (len(pending) - done)
             log.info(
@@ -99,16 +99,23 @@ def _warn_of_edits(finished: list[Settings]) -> None:
     outdated: collections.Counter[Path] = collections.Counter()
     for run in finished:
         ended = (run.folder / "summary.json").stat().st_mtime
-        values = (run.scheme, run.code, run.plan, run.stragglers, run.model, run.data)
-        # As in mine.py:halves and trace:times.csv.
-        files = {Path(part) for value in values for part in str(value).split(":")}
-        outdated.update(one for one in files if os.path.isfile(one) and one.stat().st_mtime > ended)
+        outdated.update(path for path in _files_of(run) if path.stat().st_mtime > ended)
     for path, count in sorted(outdated.items()):
         log.warning(
             "%s has changed since %d finished runs read it, and their results are kept. If the "
             "change affects them, start again with --overwrite or a new --out.",
             *(path, count),
         )
+
+
+def _files_of(run: Settings) -> set[Path]:
+    """Return the user's files that a run's options name."""
+    options = (run.scheme, run.code, run.plan, run.stragglers, run.model, run.data)
+    paths = [code.path for value in options if (code := UserCode.named(str(value).strip()))]
+    paths += [Path(str(value)).expanduser() for value in (run.plan, run.data) if value]
+    if trace := trace_path(run.stragglers):
+        paths.append(trace)
+    return {path for path in paths if path.is_file()}
 
 
 @contextlib.contextmanager

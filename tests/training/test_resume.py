@@ -80,6 +80,7 @@ def test_signals_to_the_launcher_save_a_checkpoint(mpi, number):
         job.until(lambda: steps_logged() >= mark)
         job.process.send_signal(number)
         assert job.finish() != 0
+        assert f"after step {steps_logged()}. Go on with --resume run" in job.output, job.output
     assert max(Path("run/checkpoints").iterdir()).name == f"step-{steps_logged():09}.safetensors"
 
 

@@ -91,6 +91,7 @@ def test_a_stopped_sweep_is_resumed_and_each_run_is_plain_gradient_descent():
         job.until(lambda: "[3/8]" in job.output)
         job.process.send_signal(signal.SIGTERM)
         assert job.finish() != 0 and "go on with --resume s" in job.output, job.output
+        assert "Go on with" not in job.output  # As a single run would advise.
     finished = {path: path.read_bytes() for path in Path("s").glob("*/*/*/summary.json")}
     Path("times.csv").touch()
     status, output = run([*sweep, "--resume", "s"])
