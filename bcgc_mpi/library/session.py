@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
     from bcgc_mpi.library.master import Master
 
-#: The workers of this job end when rank 0's script does.
-_started = False
+#: The session of `start`, whose workers end when rank 0's script does. The exit handler must not
+#: be its only holder: a forked process may drop its handlers, and would then close the session.
+_started: contextlib.ExitStack | None = None
 
 
 def start(
@@ -38,7 +39,7 @@ def start(
     if master is None:
         sys.exit(0)
     if not process.alone():
-        _started = True
+        _started = session
         atexit.register(_finish, session, master, os.getpid())
     else:  # Only its being kept holds the session open.
         vars(master)["_session"] = session
@@ -110,7 +111,7 @@ def connect(
     """
     from bcgc_mpi.gradients.objective import Objective
 
-    if _started:
+    if _started is not None:
         raise InputError(
             "The workers have been serving since start(), and do not run the rest of the script. "
             "For a second model, use `with bcgc_mpi.connect(...)` for each."

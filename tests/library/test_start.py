@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.launch import ROOT, Job, mpirun, run
+from tests.launch import Job, mpirun, run, tool
 from tests.ranks.common import distance, flat
 
 #: The lines that each script changes, beside the import.
@@ -57,6 +57,14 @@ except KeyboardInterrupt:
     print("still served", master.evaluate(torch.ones(8, 2)), flush=True)
     raise
 """
+# Python 3.13 drops the exit handlers in each process that it forks, as for a DataLoader.
+FORKING = """
+import atexit, multiprocessing
+child = multiprocessing.get_context("fork").Process(target=atexit._clear)
+child.start()
+child.join()
+print("still served", master.evaluate(torch.ones(8, 2)), flush=True)
+"""
 
 
 @pytest.mark.parametrize(
@@ -67,12 +75,13 @@ except KeyboardInterrupt:
         ("ulfm", "{}['culprit']", 1, "KeyError: 'culprit'"),
         ("mpich", "bcgc_mpi.start(model, print)", 2, "serving since start()"),
         ("mpich", INTERRUPTED, 130, "still served"),
+        ("mpich", FORKING, 0, "still served"),
     ],
-    ids=["normally", "exit", "exception", "twice", "interrupt"],
+    ids=["normally", "exit", "exception", "twice", "interrupt", "fork"],
 )
 def test_the_job_ends_with_rank_0s_status(mpi, end, expected, words):
     Path("script.py").write_text(ENDING.format(end))
-    launcher = [ROOT / ".venv-openmpi/bin/bcgc", "run", "--workers", "2", "script.py"]
+    launcher = [tool(mpi, "bcgc"), "run", "--workers", "2", "script.py"]
     with Job(launcher if mpi == "ulfm" else mpirun(mpi, 3, "script.py"), Path.cwd()) as job:
         if end == INTERRUPTED:
             job.until(lambda: "only rank 0" in job.output)
