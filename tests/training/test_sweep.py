@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import signal
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from bcgc_mpi.runs.sweep_results import mean_and_margin
 from bcgc_mpi.training.datasets import load_data
 from bcgc_mpi.training.loop import recipe_for
 from bcgc_mpi.training.settings import Settings
+from bcgc_mpi.training.sweep_loop import _warn_of_edits
 from bcgc_mpi.training.sweep_settings import read_sweep
 from tests.launch import Job, run, tool
 
@@ -112,3 +114,14 @@ def test_a_stopped_sweep_is_resumed_and_each_run_is_plain_gradient_descent():
         first = next(step for step in steps if step["loss"] <= float(row["target_loss"]) + 1e-5)
         assert float(row["seconds_to_target"]) == pytest.approx(first["wall_seconds"], rel=1e-5)
     assert Path("s/report.html").read_text().count("<h2>Stragglers") == 2
+
+
+def test_edits_are_found_in_each_kind_of_file_also_below_the_home_folder(monkeypatch, caplog):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    for name in ("old.py", "summary.json", "mine.py", "times.csv", "rows.csv", "optimal"):
+        Path(name).touch()
+        os.utime(name, (0, {"old.py": 1, "summary.json": 2}.get(name, 3)))
+    files = {"model": "~/mine.py:net", "stragglers": "fit:~/times.csv", "data": "~/rows.csv"}
+    _warn_of_edits([Settings(scheme="optimal", code="old.py:groups", out=".", **files)])
+    named = [Path(message.partition(" has changed")[0]).name for message in caplog.messages]
+    assert named == ["mine.py", "rows.csv", "times.csv"]
