@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from harness.results import new_folder, parser, write_csv
+from harness.results import new_folder, parser, report, write_csv
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -22,6 +22,9 @@ BASELINES = ["single-block", "tandon-partial", "ferdinand", "ferdinand-half"]
 RUNTIME = ["optimal", "subgradient", "mean-times", "mean-speeds", *BASELINES]
 PROBABILITY = ["deadline", "ssca", "large-deadline", *BASELINES]
 LABELS = {"workers": "N", "mu": "μ", "parameters": "L", "deadline": "t"}
+#: By N, the optimum in the authors' plots: E[τ] at scale 1, and P(τ ≤ t).
+AUTHORS_RUNTIMES = {10: 1205, 20: 1435, 50: 2015}
+AUTHORS_PROBABILITIES = {10: 0.628, 20: 0.905, 30: 0.963}
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,18 @@ class Setting:
     #: Plan for the shifted exponential that fits this trace, and score on the trace itself.
     trace: Path | None = None
 
+    @property
+    def scale(self) -> float:
+        return SAMPLES / self.workers * CYCLES * self.parameters
+
     def score(self, scheme: str, seed: int) -> float:
         model = f"shifted-exp:mu={self.mu},t0={self.t0}"
         planned, scored = (
             (f"fit:{self.trace}", f"trace:{self.trace}") if self.trace else [model] * 2
         )
-        scale = SAMPLES / self.workers * CYCLES * self.parameters
         options = {"scheme": scheme, "stragglers": planned, "deadline": self.deadline, "seed": seed}
         try:
-            plan = planning.make_plan(self.workers, self.parameters, scale=scale, **options)
+            plan = planning.make_plan(self.workers, self.parameters, scale=self.scale, **options)
         except InputError as error:
             if "No plan can meet" not in str(error):
                 raise
@@ -77,11 +83,28 @@ def sweep(
     print(f"{measure} against {LABELS[name]}", flush=True)
 
 
+def beside_the_authors(runtime: Setting, chance: Setting, seed: int) -> list[dict[str, object]]:
+    """Return a table of our optima, and those that the authors have plotted."""
+    rows = []
+    for workers, theirs in AUTHORS_RUNTIMES.items():
+        setting = dataclasses.replace(runtime, workers=workers)
+        ours = setting.score("optimal", seed) / setting.scale
+        rows.append(("E[τ] at scale 1", workers, f"{ours:.0f}", theirs))
+    for workers, theirs in AUTHORS_PROBABILITIES.items():
+        ours = dataclasses.replace(chance, workers=workers).score("deadline", seed)
+        rows.append(("P(τ ≤ t)", workers, f"{ours:.4f}", theirs))
+    columns = ("measure", "N", "`optimal` or `deadline`", "the authors' plotted optimum")
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
 def main() -> None:
     flags = parser(__doc__, "paper-figures")
     flags.add_argument("--trace", type=Path, help="times for the fit-then-score experiment")
     flags.add_argument("--trace-deadline", type=float, help="default: optimal's mean at N=20")
+    flags.add_argument("--only-trace", action="store_true", help="draw no other figure")
     args = flags.parse_args()
+    if args.only_trace and not args.trace:
+        flags.error("--only-trace needs the times. Add --trace FILE.")
     folder, workers = new_folder(args), [5, 10, 20, 30, 40, 50]
     runtime, chance = Setting(), Setting(parameters=40_000, mu=0.1, t0=1, deadline=10**6.5)
     figures = {
@@ -97,6 +120,10 @@ def main() -> None:
             (chance, "deadline", np.logspace(6, 7, 6).tolist()),
         ],
     }
+    if args.only_trace:
+        figures.clear()
+    else:
+        report(folder, beside_the_authors(runtime, chance, args.seed))
     if args.trace:
         fitted = Setting(parameters=40_000, trace=args.trace)
         deadline = args.trace_deadline or fitted.score("optimal", args.seed)

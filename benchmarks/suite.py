@@ -24,7 +24,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from harness.catalogue import BENCHMARKS, FASHION_MNIST, ROOT, Benchmark, Place, Run, images, traces
+from harness.catalogue import (
+    BENCHMARKS,
+    FASHION_MNIST,
+    LAMBDA_TRACE,
+    ROOT,
+    Benchmark,
+    Place,
+    Run,
+    images,
+    lambda_trace,
+    traces,
+)
 from harness.page import write_page
 from harness.results import FORMAT_VERSION, about, free_folder
 
@@ -135,6 +146,8 @@ def attempt(benchmark: Benchmark, args: argparse.Namespace, place: Place, out: P
     command += [*size.flags.split(), f"--seed={args.seed}", f"--out={out}"]
     command += [f"--data={place.data}"] * (images in benchmark.needs)
     command += [f"--traces={place.traces}"] * (traces in benchmark.needs)
+    if place.traces and lambda_trace in benchmark.needs:
+        command.append(f"--trace={place.traces / LAMBDA_TRACE}")
     started = time.monotonic()
     if reason := failure_of(command, args.timeout):
         return {"status": "failed", "reason": f"`{shlex.join(command)}` {reason}"}

@@ -14,6 +14,7 @@ from bcgc_mpi.runtime.transport.environment import cores
 from bcgc_mpi.runtime.transport.mpi import vendor
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
+LAMBDA_TRACE = "lambda_round_times.csv"
 ROOT = Path(__file__).resolve().parents[2]
 REAL, INJECTED, SIMULATED = "Real work, with nothing sleeping", "Injected stragglers", "Simulated"
 
@@ -41,6 +42,11 @@ def images(place: Place) -> str | None:
 def traces(place: Place) -> str | None:
     found = place.traces and any(place.traces.glob("*.csv"))
     return None if found else "it needs step times as CSV files: name their folder with --traces"
+
+
+def lambda_trace(place: Place) -> str | None:
+    found = place.traces and (place.traces / LAMBDA_TRACE).exists()
+    return None if found else f"it needs {LAMBDA_TRACE}: name its folder with --traces"
 
 
 def one_machine(place: Place) -> str | None:
@@ -275,4 +281,11 @@ BENCHMARKS = {
     "link-limit": Benchmark("link_limit.py", SIMULATED, "Where the links become the limit", Run()),
     "layers": Benchmark("layers.py", SIMULATED, "Blocks of layers beside coordinates", Run()),
     "paper-figures": Benchmark("paper_figures.py", SIMULATED, "The paper's figures", Run()),
+    "fit-then-score": Benchmark(
+        "paper_figures.py",
+        SIMULATED,
+        "Plans for a fitted model, scored on measured times",
+        Run(0, "--only-trace"),
+        needs=(lambda_trace,),
+    ),
 }
