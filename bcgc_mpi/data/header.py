@@ -127,4 +127,7 @@ def _is_header_of(above: list[str], rows: Rows, usual: int) -> bool:
     is_filled_up = names == 1 < width and bool(above[0])
     # Where blanks separate the cells, each word of a title is one.
     is_too_long = names > max(map(len, rows))
-    return not (is_filled_up or is_too_long)
+    # Whole numbers may be steps or ranks, which only a header could tell.
+    columns = zip(*(row[:width] for row in rows if len(row) >= width), strict=True)
+    holds_only_times = all(any(map(_is_measured, column)) for column in columns)
+    return not (holds_only_times and (is_filled_up or is_too_long))

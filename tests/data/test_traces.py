@@ -119,6 +119,7 @@ def test_a_single_column_and_empty_cells():
         ("a,b\n1.5,2\n2.5,slow\n", "line 3, b: 'slow' is not a number"),
         ("a,b,c\nabout 1,2.5,3\n2.5,1,2\n", "line 2, a: 'about 1' is not a number"),
         ("a,b\n1.5,2\n2.5,1\n3.5\n", "line 4 has 1 cells"),
+        ("step rank time (s)\n1 1 1.5\n1 2 2.5\n2 1 3.5\n2 2 1.5\n", "line 2 has 3 cells"),
         ("", "is empty"),
     ],
 )
