@@ -1,7 +1,6 @@
 """Makes the manual's tables and plots from a run of the full suite.
 
 python benchmarks/publish.py results/suite-1    take that run's figures
-python benchmarks/publish.py FIRST SECOND       and for the benchmarks that SECOND has, its figures
 python benchmarks/publish.py                    redo the pages from the figures that are kept
 
 The figures are kept in docs/figures/results.json. In a page, a table stands between the lines
@@ -56,30 +55,12 @@ def kept_of(results: Record) -> Record:
     }
 
 
-def merged(runs: Sequence[Record]) -> Record:
-    """Return the figures of several runs. Each benchmark's are those of the last that has it."""
-    kept = runs[0] | {"later_runs": []}
-    for one in runs[1:]:
-        kept["benchmarks"] = kept["benchmarks"] | one["benchmarks"]
-        kept["later_runs"].append(one | {"benchmarks": list(one["benchmarks"])})
-    return kept
-
-
 def setting(kept: Record) -> list[Record]:
-    """Return a row for each run, with the benchmarks whose figures come from it."""
-    rows: list[Record] = []
-    left = list(kept["benchmarks"])
-    for one in [*reversed(kept.get("later_runs", [])), kept]:
-        versions = one["versions"]
-        names = [name for name in left if name in one["benchmarks"]]
-        left = [name for name in left if name not in names]
-        row = {"cores": ", ".join(one["cpus"]), "commit": str(versions["commit"])[:7]}
-        row |= {name: versions[name] for name in ("python", "torch", "mpi")}
-        row["date"] = one["started"][:10]
-        row["minutes"] = sum(kept["benchmarks"][name]["seconds"] for name in names) // 60
-        row["benchmarks"] = ", ".join(names) if left else "all others" if rows else "all"
-        rows.append(row)
-    return rows
+    versions = kept["versions"]
+    row = {"cores": ", ".join(kept["cpus"]), "commit": str(versions["commit"])[:7]}
+    row |= {name: versions[name] for name in ("python", "torch", "mpi")}
+    minutes = sum(own["seconds"] for own in kept["benchmarks"].values()) // 60
+    return [row | {"date": kept["started"][:10], "minutes": minutes}]
 
 
 def filled(page: str, kept: Record) -> str:
@@ -98,12 +79,12 @@ def filled(page: str, kept: Record) -> str:
 def main(argv: Sequence[str]) -> int:
     flags = Parser("", __doc__)
     flags.prog = "benchmarks/publish.py"
-    flags.add_argument("folders", type=Path, nargs="*", help="what suite.py --full wrote")
+    flags.add_argument("folder", type=Path, nargs="?", help="what suite.py --full wrote")
     flags.add_argument("--check", action="store_true", help="only say if a page is out of date")
     args = flags.parse_args(argv)
-    runs = [read_json(folder / "results.json", FORMAT_VERSION) for folder in args.folders]
-    if runs:
-        kept = merged([kept_of(results) for results in runs])
+    if args.folder:
+        results = read_json(args.folder / "results.json", FORMAT_VERSION)
+        kept = kept_of(results)
     else:
         kept = read_json(FIGURES / "results.json", FORMAT_VERSION)
     before = {path: path.read_text(encoding="utf-8") for path in PAGES}
@@ -114,10 +95,9 @@ def main(argv: Sequence[str]) -> int:
         return bool(stale)
     for path, text in stale.items():
         path.write_text(text, encoding="utf-8")
-    if runs:
+    if args.folder:
         write_json(FIGURES / "results.json", kept)
-    for results in runs:
-        for benchmark in kept_of(results)["benchmarks"]:
+        for benchmark in kept["benchmarks"]:
             for name, picture in results["benchmarks"][benchmark]["pictures"].items():
                 (FIGURES / name).write_bytes(base64.b64decode(picture))
     headline_plot(kept).savefig(FIGURES / "headlines.png", dpi=110)
