@@ -1,5 +1,6 @@
 """What a seed repeats, as docs/repeating.md says, over two launches with different stragglers."""
 
+import importlib.metadata
 import json
 import subprocess
 
@@ -50,9 +51,10 @@ def test_a_run_folder_says_how_to_repeat_it(launches):
     run = json.loads((launches[0]["in"] / "another seed/run.json").read_text())
     assert run["command"].startswith("mpirun -n 4 ")
     assert run["command"].endswith(" -m tests.ranks.repeating")
-    assert run["options"]["seed"] == 1
-    # PyPI's package leaves the build, such as +cu124, out of its version.
-    assert run["versions"]["torch"].partition("+")[0] == torch.__version__.partition("+")[0]
+    # PyPI's package leaves the build, such as +cu124, out of the version that it is installed as.
+    installed = importlib.metadata.version("torch")
+    assert installed in (torch.__version__, torch.__version__.partition("+")[0])
+    assert (run["options"]["seed"], run["versions"]["torch"]) == (1, installed)
     assert all(run["versions"][name] for name in ("source_sha256", "python", "numpy", "mpi"))
     assert [own["threads"] for own in run["machines"].values()] == [1] * 4
     assert all(own["host"] and own["cpu"] for own in run["machines"].values())
