@@ -1,5 +1,9 @@
-"""Names and files of releases: fe0a067 `version1/`, 27621f0 `version2/`, a460f15 `version3/`."""
+"""Names and files of releases.
 
+fe0a067 wrote `version1/`, 27621f0 `version2/`, a460f15 `version3/` and 2e1a42b `version4/`.
+"""
+
+import csv
 import json
 import shutil
 from pathlib import Path
@@ -17,12 +21,14 @@ PLANS = {
     "version1": ["cyclic.json", "on-demand.json", "capacities.json"],
     "version2": ["balanced.json", "repetition.json", "deadline.json"],
     "version3": ["balanced.json", "samples.json", "coordinates.json"],
+    "version4": ["balanced.json", "layers.json", "repetition.json"],
 }
 #: Each run folder, with its steps.
 RUNS = {
     "version1": {"run": 4, "library": 3, "demanded": 3},
     "version2": {"run": 4, "library": 3},
     "version3": {"run": 4, "library": 3},
+    "version4": {"run": 4, "library": 3},
 }
 
 
@@ -67,7 +73,7 @@ def test_every_released_flag_keeps_its_default_and_its_choices(released):
 
 def test_every_released_benchmark_keeps_its_path_and_its_flags():
     today = surface.benchmark_flags()
-    for release in ("version2", "version3"):
+    for release in ("version2", "version3", "version4"):
         released = json.loads((HERE / release / "surface.json").read_text())
         for script, before in released["benchmark_flags"].items():
             assert set(before) <= set(today[script]), script
@@ -116,3 +122,19 @@ def test_a_library_checkpoint_resumes_under_auto_and_each_plan(release, answers)
     for name in ["auto", *PLANS[release]]:
         weights = json.loads(Path(f"weights-{name}").read_text())
         assert weights == pytest.approx(answers["library at step 6"], abs=1e-5)
+
+
+def test_a_sweep_resumes_with_another_seed_and_keeps_its_results():
+    shutil.copytree(HERE / "version4", ".", dirs_exist_ok=True)
+
+    def results():
+        return list(csv.DictReader(Path("sweep/results.csv").read_text().splitlines()))
+
+    before = results()
+    status, output = run(mpirun("mpich", 4, "-m", "bcgc_mpi.sweep", "--resume=sweep", "--seeds=2"))
+    assert (status, "4 runs, of which 2 are still to make" in output) == (0, True), output
+    after = {row["folder"]: row for row in results()}
+    assert len(after) == 4
+    for row in before:
+        for column in ("scheme", "steps", "final_loss", "mean_step_seconds", "test_accuracy"):
+            assert after[row["folder"]][column] == row[column]
