@@ -240,7 +240,8 @@ class LoopOptions:
     check: bool = True
     multiple_of: int = 1
     lengths: Any = None
-    cut: str = "auto"
+    #: "always", "never", a number of samples, or "auto" if the script has said nothing.
+    cut: str | int = "auto"
 
     def __post_init__(self) -> None:
         for name, least, most in [("num_workers", 0, 1024), ("multiple_of", 1, 2**31)]:
@@ -248,15 +249,50 @@ class LoopOptions:
             if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
                 raise InputError(f"{name} must be from {least} to {most}, not {value!r}.")
             object.__setattr__(self, name, int(value))
-        if self.cut not in ("auto", "always", "never"):
-            raise InputError(f'cut must be "auto", "always" or "never", not {self.cut!r}.')
         if not isinstance(self.check, bool):
             raise InputError(f"check must be True or False, not {self.check!r}.")
+        object.__setattr__(self, "cut", self._declared(checked_cut(self.cut)))
+
+    def _declared(self, cut: str | int) -> str | int:
+        """`lengths` and `multiple_of` mean nothing without a cut, so they declare one."""
+        if self.lengths is None and self.multiple_of == 1:
+            return cut
+        name = "multiple_of" if self.lengths is None else "lengths"
+        if cut == "never":
+            raise InputError(f'{name} says how to cut a batch, and cut="never". Leave one out.')
+        if isinstance(cut, int) and self.lengths is not None:
+            raise InputError(
+                f"cut={cut} takes the samples in the batch's order, and lengths would sort them. "
+                "Leave one out."
+            )
+        if isinstance(cut, int) and cut % self.multiple_of:
+            raise InputError(f"cut={cut} is no multiple of {self.multiple_of}. Choose one that is.")
+        return "always" if cut == "auto" else cut
+
+    def under_plan(self, fixed: bool) -> LoopOptions:
+        """A `fixed` plan gives each worker its subsets of a batch, and so declares the cut too."""
+        if fixed and self.cut == "never":
+            raise InputError(
+                'A coded plan cuts each batch into subsets, and cut="never" (--cut never). Use a '
+                "number of samples, such as cut=32, or the scheme auto."
+            )
+        return dataclasses.replace(self, cut="always") if fixed and self.cut == "auto" else self
 
     @property
     def placed(self) -> bool:
         """Whether a batch may be cut by where its samples lie in the data."""
-        return self.multiple_of == 1 and self.lengths is None
+        return self.cut == "always" and self.multiple_of == 1 and self.lengths is None
+
+
+def checked_cut(cut: Any) -> str | int:
+    """Return the value of `cut`, or refuse it."""
+    if isinstance(cut, numbers.Integral) and not isinstance(cut, bool) and 0 < int(cut) < 2**63:
+        return int(cut)
+    if isinstance(cut, str) and cut in ("auto", "always", "never"):
+        return cut
+    raise InputError(
+        f'cut must be a number of samples above 0, "always", "auto" or "never", not {cut!r}.'
+    )
 
 
 CONNECT_DEFAULTS = {"scheme": "auto", "stragglers": "auto", "inject": "off"}

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,15 +64,30 @@ def synchronize(device: torch.device) -> None:
         _call(device, "synchronize", *[device][: device.type != "mps"])
 
 
+def _tf32_flags(device: torch.device) -> list[tuple[Any, str, Any]]:
+    """Return the owner and the name of each flag for TF32, and its value for full precision."""
+    if device.type != "cuda":
+        return []
+    cudnn: Any = torch.backends.cudnn
+    matmul = torch.backends.cuda.matmul
+    if hasattr(cudnn, "conv"):  # From torch 2.9. The older flags then may refuse to be read.
+        return [(part, "fp32_precision", "ieee") for part in (cudnn.conv, cudnn.rnn, matmul)]
+    return [(part, "allow_tf32", False) for part in (cudnn, matmul)]
+
+
 def uses_tf32(device: torch.device) -> bool:
     """Whether float32 products are rounded to 10 bits there, as cuDNN's are by default."""
-    if device.type != "cuda":
-        return False
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
-    if hasattr(cudnn, "conv"):  # From torch 2.9. The older flags then may refuse to be read.
-        parts: Any = (cudnn.conv, cudnn.rnn, matmul)
-        return any(part.fp32_precision == "tf32" for part in parts)
-    return bool(cudnn.allow_tf32 or matmul.allow_tf32)
+    return any(getattr(owner, name) in ("tf32", True) for owner, name, _ in _tf32_flags(device))
+
+
+@contextlib.contextmanager
+def without_tf32(device: torch.device) -> Iterator[None]:
+    """Meanwhile float32 products keep all their bits."""
+    with contextlib.ExitStack() as restoring:
+        for owner, name, exact in _tf32_flags(device):
+            restoring.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, exact)
+        yield
 
 
 def hardware(device: torch.device) -> str:

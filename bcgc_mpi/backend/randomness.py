@@ -6,7 +6,7 @@ import contextlib
 import functools
 import hashlib
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -84,18 +84,41 @@ def borrowed() -> Iterator[None]:
         set_random_state(state)
 
 
+#: The kinds of generator that a script may make for itself.
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
-@contextlib.contextmanager
-def kept(generators: Iterable[Any]) -> Iterator[None]:
-    """Leave these `GENERATORS` of the user's own as they were."""
-    with contextlib.ExitStack() as stack:
-        for one in generators:
-            if isinstance(one, np.random.Generator):
-                stack.callback(setattr, one.bit_generator, "state", one.bit_generator.state)
-            elif isinstance(one, torch.Generator | np.random.RandomState):
-                stack.callback(one.set_state, one.get_state())  # type: ignore[arg-type]
-            elif not isinstance(one, random.SystemRandom):
-                stack.callback(one.setstate, one.getstate())
-        yield
+def state_of(generator: Any) -> Any:
+    """Return the state of one of the `GENERATORS`, as plain data."""
+    if isinstance(generator, torch.Generator):
+        return generator.get_state().numpy()
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=False)
+    return generator.getstate()
+
+
+def set_state(generator: Any, state: Any) -> None:
+    """Give one of the `GENERATORS` a state that `state_of` has returned."""
+    if isinstance(generator, torch.Generator):
+        generator.set_state(torch.from_numpy(state))
+    elif isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, np.random.RandomState):
+        generator.set_state(state)
+    else:
+        generator.setstate(state)
+
+
+def seed_own(generator: Any, *key: object) -> None:
+    """Seed one of the `GENERATORS` from a key."""
+    seed = int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=8).digest(), "little")
+    if isinstance(generator, torch.Generator):
+        generator.manual_seed(seed)
+    elif isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(seed).state
+    elif isinstance(generator, np.random.RandomState):
+        generator.seed(divmod(seed, 2**32))
+    else:
+        generator.seed(seed)

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from bcgc_mpi.backend.memory import is_wrapper
+
 #: The number that torch had by default, once a session has set it and put it back.
 _restored: set[int] = set()
 
@@ -48,16 +50,21 @@ def rest_threads() -> None:
 
 
 def rows_of(tensor: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
-    """A copy, made without waking those threads wherever NumPy can make it."""
-    if (
-        type(tensor) is torch.Tensor
-        and tensor.is_cpu
-        and not tensor.is_sparse
-        and tensor.is_contiguous()
-    ):
+    """Return a copy of these rows, with the tensor's class and attributes.
+
+    It is made without waking those threads wherever NumPy can make it.
+    """
+    taken = None
+    if tensor.is_cpu and not tensor.is_sparse and tensor.is_contiguous():
         with contextlib.suppress(TypeError, RuntimeError):
-            return torch.from_numpy(tensor.numpy().take(rows, 0))
-    return tensor.index_select(0, torch.from_numpy(rows).to(tensor.device))
+            taken = torch.from_numpy(tensor.numpy().take(rows, 0))
+    if taken is None:
+        taken = tensor.index_select(0, torch.from_numpy(rows).to(tensor.device))
+    if not is_wrapper(tensor):
+        if type(taken) is not type(tensor) and not isinstance(tensor, torch.nn.Parameter):
+            taken = taken.as_subclass(type(tensor))
+        vars(taken).update(vars(tensor))
+    return taken
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""The self-check: what it compares, and what it says. It sits above the runtime."""
+"""Passes on rank 0 that test what no look can: a declared cut, and what differs between ranks."""

@@ -1,157 +1,177 @@
-"""Passes on rank 0 that leave its random state, and all that the loss can reach, as they were."""
+"""Passes on rank 0 that leave no trace. They meet the same stand-ins as a worker's do."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterator
-from typing import Any
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
 
-from bcgc_mpi.backend.randomness import kept
-from bcgc_mpi.gradients.dry_run import DryRun, aside, dry_run
-from bcgc_mpi.gradients.layout import buffer_places
-from bcgc_mpi.gradients.objective import Call, lone_samples_allowed
-from bcgc_mpi.mirroring.digests import raw_bytes
-from bcgc_mpi.mirroring.holders import refill
-from bcgc_mpi.mirroring.walking import HOOKS, Path
-from bcgc_mpi.mirroring.watching import Change, Watcher
-from bcgc_mpi.runtime.master.model import SharedModel
+from bcgc_mpi.backend.devices import uses_tf32, without_tf32
+from bcgc_mpi.backend.packing import packed
+from bcgc_mpi.backend.randomness import borrowed, drew_since, random_state, reseed
+from bcgc_mpi.errors import TrainingError
+from bcgc_mpi.gradients.compiling import stance
+from bcgc_mpi.gradients.objective import Call, Loss, Objective, without_gradient_hooks
 from bcgc_mpi.samples.datasets import Part
-
-# Besides the buffers, so many bytes of arrays are copied. A write to a larger one is only seen.
-_MOST_COPIED = 32 << 20
-
-
-def same(one: torch.Tensor | None, other: torch.Tensor | None) -> bool:
-    """NaN is the same as NaN."""
-    if one is None or other is None or (one.shape, one.dtype) != (other.shape, other.dtype):
-        return one is other
-    if one.is_sparse or one.is_quantized:  # A worker tells a write to these by their version.
-        return True
-    one = one.to(other.device)
-    return torch.equal(one, other) or torch.allclose(one, other, 0, 0, equal_nan=True)
+from bcgc_mpi.state.graph import Graph
+from bcgc_mpi.state.look import put_back
+from bcgc_mpi.state.references import Unpickler, dumps
+from bcgc_mpi.state.snapshot import Snapshot
+from bcgc_mpi.state.stand_ins import Facts, StandIn, Tape
+from bcgc_mpi.state.values import objects_in
+from bcgc_mpi.state.watch import Effects, Rules, Watch
 
 
-def _copies(arrays: list[Any], buffers: set[int]) -> Iterator[tuple[Any, Any]]:
-    """The smallest first. Frozen weights are left out: they are large, and seldom written."""
-    room, dense = _MOST_COPIED, {id(one): one for one in arrays if raw_bytes(one) is not None}
-    for one in sorted(dense.values(), key=lambda one: one.nbytes):
-        if isinstance(one, np.ndarray):
-            if one.flags.writeable and (room := room - one.nbytes) >= 0:
-                yield one, one.copy()
-        elif not (isinstance(one, torch.nn.Parameter) or one.is_inference()) and (
-            id(one) in buffers or (room := room - one.nbytes) >= 0
-        ):
-            yield one, one.detach().clone()
+class Trial(NamedTuple):
+    """What a pass in the sandbox has given."""
+
+    loss: Loss
+    #: For each trained tensor, the gradient of the loss's sum, if it has one and that was wanted.
+    gradients: list[torch.Tensor | None]
+    effects: Effects
+    #: It has drawn random numbers.
+    random: bool
+    #: The relative rounding error of its coarsest numbers.
+    precision: float
+
+
+class _Precision(TorchFunctionMode):
+    """Notes the coarsest type of a pass's results. If `full`, no operation runs under autocast."""
+
+    def __init__(self, device: torch.device, full: bool) -> None:
+        super().__init__()
+        self._kind = device.type if full and torch.amp.is_autocast_available(device.type) else ""
+        self.epsilon = torch.finfo(torch.float16 if uses_tf32(device) else torch.float32).eps
+
+    def __torch_function__(
+        self, function: Any, types: Any, arguments: Any = (), keywords: Any = None
+    ) -> Any:
+        casting = self._kind and torch.is_autocast_enabled(self._kind)
+        with torch.autocast(self._kind, enabled=False) if casting else contextlib.nullcontext():
+            result = function(*arguments, **keywords or {})
+        if issubclass(type(result), torch.Tensor) and result.is_floating_point():
+            self.epsilon = max(self.epsilon, torch.finfo(result.dtype).eps)
+        return result
 
 
 class Sandbox:
-    """Runs the loss on rank 0, and can tell and undo all that it has changed.
+    """Runs the loss on rank 0. `sandboxed` makes one."""
 
-    That covers the weights, the buffers, the modules' hooks, and whatever the `reach` watches.
-    `sandboxed` makes one, and undoes everything at the end.
-    """
+    def __init__(self, objective: Objective, watch: Watch, call: Call) -> None:
+        self.objective = objective
+        self.call = call
+        self.trained = [one for one in objective.whole.parameters() if one.requires_grad]
+        self._watch = watch
 
-    def __init__(
-        self, model: SharedModel, reach: Watcher, weights: list[torch.Tensor], call: Call
-    ) -> None:
-        """`weights` are a copy of the layout's state."""
-        self._model, self.call, layout = model, call, model.layout
-        self._places = buffer_places(layout.model)
-        self._watchers = [reach, Watcher(dict(call.values), patience=0)]
-        arrays = []
-        for watcher in self._watchers:
-            watcher.scan()
-            arrays += watcher.arrays()
-        tables = [vars(module)[kind] for module in layout.modules for kind in HOOKS]
-        self._hooks = [(table, table.copy()) for table in tables]
-        self._saved: list[tuple[Any, Any]] = list(zip(layout.state(), weights, strict=True))
-        self._saved += _copies(arrays, set(map(id, layout.model.buffers())))
-        copies = {id(tensor): copy for tensor, copy in self._saved}
-        self._parameters = {n: p for n, p in layout.model.named_parameters() if id(p) in copies}
-        #: Each buffer's and each trained parameter's value before any pass, by name.
-        self.before = {name: copies.get(id(now), now) for name, now in self._now().items()}
+    def read(self, take: Callable[[], Part]) -> Part:
+        """Return the samples that `take` reads, as that may write to a data set too."""
+        with self._watch.over_pass(0, thorough=False):
+            reseed(0)
+            return take()
 
-    @property
-    def generators(self) -> list[Any]:
-        watched = (one for watcher in self._watchers for one in watcher.generators)
-        return [*self._model.mirror.generators, *watched]
+    def run(
+        self,
+        take: Callable[[], Part],
+        key: tuple[int, int, int] = (0, 0, 0),
+        backward: bool = False,
+        full_precision: bool = False,
+    ) -> Trial:
+        """Run one pass over a copy of some samples. Raises `Written` if it fails the look.
 
-    @property
-    def has_new_hooks(self) -> bool:
-        """Whether a pass has installed or removed a hook."""
-        return any(table != before for table, before in self._hooks)
+        It is seeded as a worker's is, by the `key` of the run's seed, the step and the first slot.
+        """
+        device = self.objective.device
+        with contextlib.ExitStack() as stack:
+            effects = stack.enter_context(self._watch.over_pass(key[2], thorough=False))
+            stack.enter_context(torch.set_grad_enabled(self.call.builds_graph))
+            stack.enter_context(
+                without_tf32(device) if full_precision else contextlib.nullcontext()
+            )
+            stack.callback(self._clear_gradients)
+            reseed(*key)
+            before = random_state()
+            samples = pickle.loads(packed(take()))  # As it would arrive.
+            with _Precision(device, full_precision) as precision:
+                loss = self.objective.forward(samples, device, self.call)
+            if backward and loss.tensor.requires_grad:
+                (loss.tensor * loss.factor).backward()
+            gradients = [parameter.grad for parameter in self.trained]
+            random = drew_since(before)
+        return Trial(loss, gradients, effects, random or bool(effects.drew), precision.epsilon)
 
-    def has_copy_of(self, array: Any) -> bool:
-        return any(array is own for own, _ in self._saved)
-
-    def changes(self) -> dict[Path, Change]:
-        """All that differs from before, but for the layout's state."""
-        return {path: own for watcher in self._watchers for path, own in watcher.changes().items()}
-
-    def _now(self) -> dict[str, torch.Tensor | None]:
-        return self._parameters | {name: own.get(key) for name, (own, key) in self._places.items()}
-
-    def run(self, samples: Part, seed: int = 0) -> DryRun:
-        model = self._model
-        return dry_run(model.objective, model.layout, samples, self.call, seed)
-
-    def forward(self, samples: Part) -> torch.Tensor:
-        """Return the loss of a forward pass as it is in training, with no gradient."""
-        objective = self._model.objective
-        with torch.no_grad():
-            return objective.forward(samples.copy(), objective.device, self.call).tensor
-
-    def written(self) -> dict[str, torch.Tensor | None]:
-        """Copies of the buffers and parameters that differ from before."""
-        changed = {n: now for n, now in self._now().items() if not same(now, self.before[n])}
-        return {
-            name: None if now is None else now.detach().clone() for name, now in changed.items()
-        }
-
-    def reset(self, buffers: Collection[str]) -> None:
-        """Put just these back, as a worker does with the statistics before each pass."""
-        for name in self._places.keys() & buffers:
-            (own, key), before = self._places[name], self.before[name]
-            if before is not None and own[key].shape == before.shape:
-                own[key].data.copy_(before)
-
-    def undo(self) -> None:
-        for watcher in self._watchers:
-            watcher.undo()
-        for table, before in self._hooks:
-            if table != before:
-                refill(table, before)
-        for tensor, copy in self._saved:
-            if isinstance(tensor, np.ndarray):
-                tensor[...] = copy
-            elif tensor.shape != copy.shape:
-                tensor.data = copy.to(tensor.device, copy=True)
-            elif not same(tensor, copy):
-                tensor.data.copy_(copy)
-
-    def keep_all_but(self, names: list[str]) -> None:
-        """What the passes have written is to stay, except in these buffers."""
-        self.reset(names)
-        self._saved, self._watchers = [], []
-        self._model.follow()
+    def _clear_gradients(self) -> None:
+        for parameter in self.trained:
+            parameter.grad = None
 
 
 @contextlib.contextmanager
-def sandboxed(
-    model: SharedModel, reach: Watcher, call: Call, weights: list[torch.Tensor] | None = None
-) -> Iterator[Sandbox]:
-    """Give the `weights` if they are packed already."""
+def sandboxed(objective: Objective, graph: Graph, rules: Rules, call: Call) -> Iterator[Sandbox]:
+    """The graph must be up to date. Afterwards all is as it was, the random state too."""
+    watch = Watch(graph, Tape())
+    watch.rules = rules
+    objective.watched_by(watch.tape)
+    sandbox = Sandbox(objective, watch, pickle.loads(packed(call)))
+    kind = objective.device.type
     with contextlib.ExitStack() as stack:
-        if weights is None:
-            buffer, weights = model.pack_weights()
-            stack.callback(setattr, buffer, "held", False)
-        stack.enter_context(aside(model.layout))
-        stack.enter_context(lone_samples_allowed(model.layout.model))
-        sandbox = Sandbox(model, reach, weights, call)
-        stack.enter_context(kept(sandbox.generators))
-        stack.callback(model.mirror.overlook)
-        stack.callback(sandbox.undo)
+        for manager in (borrowed(), without_gradient_hooks(objective.whole), stance("force_eager")):
+            stack.enter_context(manager)
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))  # The call has its own.
+        stack.enter_context(_weights_kept(sandbox.trained))
+        stack.enter_context(_with_stand_ins(graph, watch.tape))
+        stack.callback(_restore, Snapshot(graph))
         yield sandbox
+
+
+def _restore(snapshot: Snapshot) -> None:
+    if lost := snapshot.restore():
+        raise TrainingError(
+            f"A pass that was only a check has written to {lost[0]}, which is too large to put "
+            "back. Write it between steps, or pass check=False."
+        )
+
+
+@contextlib.contextmanager
+def _weights_kept(weights: list[torch.nn.Parameter]) -> Iterator[None]:
+    saved = [(one, one.grad, one.detach().to("cpu", copy=True)) for one in weights]
+    for weight in weights:
+        weight.grad = None
+    try:
+        yield
+    finally:
+        for weight, grad, values in saved:
+            weight.grad = grad
+            weight.data.copy_(values)
+
+
+@contextlib.contextmanager
+def _with_stand_ins(graph: Graph, tape: Tape) -> Iterator[None]:
+    """Meanwhile rank 0 has a stand-in wherever a worker has one for good."""
+    stand_ins = {
+        node: StandIn(Facts(tape, (node.key, None), node.stand_in, (node.key, None)))
+        for node in graph.nodes.values()
+        if node.stand_in is not None
+    }
+
+    def value_of(key: int) -> Any:
+        return stand_ins.get(graph.nodes[key], graph.nodes[key].value)
+
+    def as_on_a_worker(part: Any) -> Any:
+        if not any(graph.node_of(one) in stand_ins for one in objects_in(part)):
+            return part
+        return Unpickler(dumps(graph, part), value_of).load()
+
+    real = {node: node.parts for own in graph.parents(stand_ins).values() for node in own}
+    try:
+        for node, parts in real.items():
+            node.parts = list(map(as_on_a_worker, parts))
+            put_back(node)
+        yield
+    finally:
+        for node, parts in real.items():
+            node.parts = parts
+            put_back(node)

@@ -13,6 +13,8 @@ class Decoder(ABC):
     """Decodes one block of one step from results in their order of arrival."""
 
     done = False
+    #: The workers' results differ by rounding, so it must wait rather than amplify that.
+    careful = False
     #: Once done: the mean square by which the subsets' weights in the result differ from 1.
     residual = 0.0
 

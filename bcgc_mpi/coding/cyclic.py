@@ -13,6 +13,8 @@ from bcgc_mpi.coding.repetition import Repetition
 # Past this factor on rounding errors, one more result is worth waiting for. At N = 20 that is
 # about three decodings in a thousand.
 _AMPLIFICATION_LIMIT = 1e4
+# Where workers round differently, a gradient may lose one digit to the code.
+_CAREFUL_LIMIT = 10
 _RESIDUAL_LIMIT = 1e-7
 
 
@@ -86,9 +88,10 @@ class _SolvingDecoder(Decoder):
         weights = np.linalg.lstsq(rows, np.ones(len(rows)), rcond=1e-11)[0]
         everyone = len(self._arrived) == self._code.workers
         self.residual = float(np.mean((rows @ weights - 1) ** 2))
-        if np.abs(rows @ weights - 1).max() < _RESIDUAL_LIMIT or everyone:
-            self._doubtful = dict(zip(self._arrived, weights.tolist(), strict=True))
         amplification = np.linalg.norm(weights) / np.sqrt(len(rows))
+        usable = not self.careful or amplification < _CAREFUL_LIMIT
+        if (usable and np.abs(rows @ weights - 1).max() < _RESIDUAL_LIMIT) or everyone:
+            self._doubtful = dict(zip(self._arrived, weights.tolist(), strict=True))
         return self.settle() if spare or amplification < _AMPLIFICATION_LIMIT else {}
 
     def settle(self) -> dict[int, float]:

@@ -1,100 +1,103 @@
 """Lets a forward pass begin while the weights are still on their way.
 
-A weight must never be read before it has come. Three things see to that. A module waits for its own
-weights. Every operation of torch waits for the weights whose memory it reads, also in TorchScript
-and through views. And for code that reads memory behind torch's back, a missing weight is NaN, so
-that the caller can tell and repeat the pass.
+A weight that has not come cannot be read, since nothing leads to it: its module's table of
+parameters is a gate, which hands it out only once it is there. That holds for any thread, and for
+any way to read a tensor. A weight that the walk has found in another place too has no gate, and the
+pass waits for it before it begins.
 """
 
 from __future__ import annotations
 
-import bisect
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Collection, Iterator, MutableMapping
 from typing import Any
 
-import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-
 from bcgc_mpi.gradients.layout import Layout
+from bcgc_mpi.state.graph import Graph
 
 
-class ArrivingWeights(TorchDispatchMode):
+def gated_weights(layout: Layout, graph: Graph) -> list[int]:
+    """Return the numbers of the trained tensors that only their modules' tables lead to."""
+    nodes = {number: graph.node_of(layout.trained[number]) for number in layout.places}
+    holders = graph.parents(filter(None, nodes.values()))
+    tables = graph.parents(one for own in holders.values() for one in own if one.is_table)
+    gates = {id(vars(module).get("_parameters")) for module in layout.model.modules()}
+    private = {table for table, own in tables.items() if len(own) == 1 and id(table.value) in gates}
+    return [number for number, node in nodes.items() if node and private.issuperset(holders[node])]
+
+
+class _Gate(MutableMapping[str, Any]):
+    """Takes the place of a module's `_parameters`, and calls `need` before it hands one out."""
+
+    def __init__(self, table: dict[str, Any], need: Callable[[Any], None]) -> None:
+        self._table = table
+        self._need = need
+
+    def __getitem__(self, name: str) -> Any:
+        self._need(parameter := self._table[name])
+        return parameter
+
+    def __setitem__(self, name: str, parameter: Any) -> None:
+        self._table[name] = parameter
+
+    def __delitem__(self, name: str) -> None:
+        del self._table[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def copy(self) -> dict[str, Any]:
+        return dict(self)
+
+    def __reduce__(self) -> Any:
+        return dict, (self.copy(),)
+
+
+class ArrivingWeights:
     """Holds up one forward pass wherever it needs a weight that it has not had yet.
 
     `fetch` gets a trained tensor's number, and returns once that tensor has its values.
     """
 
-    def __init__(self, layout: Layout, fetch: Callable[[int], None]) -> None:
-        super().__init__()
+    def __init__(
+        self, layout: Layout, gated: Collection[int], fetch: Callable[[int], None]
+    ) -> None:
         self._layout = layout
+        self._gated = gated
         self._fetch = fetch
-        self._lacking = set(layout.places)
-        self._numbers = {id(layout.trained[number]): number for number in layout.places}
-        addresses = ((_address(layout.trained[number]), number) for number in layout.places)
-        self._by_address = sorted(pair for pair in addresses if pair[0])
-        #: The tensors' numbers in the order of their first use, and how many operations there were.
+        self._lacking = {id(layout.trained[number]): number for number in layout.places}
+        self._lock = threading.Lock()
+        #: The tensors' numbers in the order of their first use.
         self.first_uses: list[int] = []
-        self.operations = 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # The default would load torch's compiler, which takes seconds.
 
     @contextlib.contextmanager
     def guarding(self) -> Iterator[None]:
         """Run a forward pass inside. After it, all weights are there."""
-        with contextlib.ExitStack() as stack:
-            for module in self._layout.modules:
-                own = list(module.parameters(recurse=False))
-                if own and not isinstance(module, torch.jit.ScriptModule):
-                    hook = self._hook_for(own)
-                    stack.enter_context(module.register_forward_pre_hook(hook, prepend=True))
-            with self:
-                yield
-        for number in sorted(self._lacking):
-            self._need(number)
+        trained = self._layout.trained
+        for number in sorted(self._layout.places.keys() - self._gated):
+            self._need(trained[number])
+        with contextlib.ExitStack() as gates:
+            for attributes in map(vars, self._layout.model.modules()):
+                table = attributes.get("_parameters")
+                if isinstance(table, dict) and table:
+                    attributes["_parameters"] = _Gate(table, self._need)
+                    gates.callback(attributes.__setitem__, "_parameters", table)
+            yield
+        for number in self._layout.places:
+            self._need(trained[number])
 
-    def _hook_for(self, parameters: list[Any]) -> Callable[..., None]:
-        # A plain function, so that a loss that copies a module does not copy this object too.
-        return lambda module, inputs: self._need_all(parameters)
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.operations += 1
-        kwargs = kwargs or {}
-        if self._lacking:
-            self._need_all([*args, *kwargs.values()])
-        return func(*args, **kwargs)
-
-    def _need_all(self, values: Iterable[Any]) -> None:
-        for value in values:
-            if isinstance(value, list | tuple):
-                self._need_all(value)
-            elif isinstance(value, torch.Tensor):
-                number = self._number_of(value)
-                if number in self._lacking:
-                    self._need(number)
-
-    def _number_of(self, tensor: torch.Tensor) -> int:
-        """Return the number of the weight that this tensor is or is a view of, or else -1."""
-        if id(tensor) in self._numbers:
-            return self._numbers[id(tensor)]
-        address = _address(tensor)
-        place = bisect.bisect_left(self._by_address, (address + 1,))
-        if not place:
-            return -1
-        start, number = self._by_address[place - 1]
-        return number if address < start + self._layout.trained[number].nbytes else -1
-
-    def _need(self, number: int) -> None:
-        self._lacking.remove(number)
-        self.first_uses.append(number)
-        self._fetch(number)
-
-
-def _address(tensor: torch.Tensor) -> int:
-    """Return where a tensor's first element lies, or 0 if it has no memory of its own."""
-    try:
-        return tensor.data_ptr()
-    except RuntimeError:
-        return 0
+    def _need(self, parameter: Any) -> None:
+        if id(parameter) not in self._lacking:
+            return
+        with self._lock:
+            if (number := self._lacking.get(id(parameter))) is not None:
+                self._fetch(number)
+                self.first_uses.append(number)
+                del self._lacking[id(parameter)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from bcgc_mpi.gradients.objective import Call
 from bcgc_mpi.samples.cuts import Cuts
-from bcgc_mpi.samples.datasets import Part
+from bcgc_mpi.samples.datasets import Part, WholeData
 
 
 class Piece(NamedTuple):
@@ -21,14 +21,10 @@ class Piece(NamedTuple):
     positions: np.ndarray
     #: None if the worker takes them from the data that it has.
     samples: Part | None
-    #: If it is a whole batch: how many more follow it in the step.
-    later: int = 0
 
     @classmethod
     def of(cls, cuts: Cuts, slots: np.ndarray, samples: Part | None) -> Piece:
-        return cls(
-            slots, cuts.positions[slots], samples, cuts.batches_after(slots[0]) if len(slots) else 0
-        )
+        return cls(slots, cuts.positions[slots], samples)
 
 
 @dataclass(frozen=True)
@@ -57,6 +53,13 @@ class Batch:
             self.cuts, slots, None if self.carried is None else self.carried.take(slots)
         )
 
-    def kept_whole(self) -> Batch:
-        """Return the same batch as a single pass."""
-        return dataclasses.replace(self, cuts=self.cuts.kept_whole(), all_data=False, upcoming=None)
+    def take(self, slots: np.ndarray, data: Mapping[str, WholeData]) -> Part:
+        """On rank 0: return the samples in these slots. `data` has the data sets by name."""
+        if self.carried is None:
+            return data[self.source].take(self.cuts.positions[slots])
+        return self.carried if len(slots) == self.cuts.size else self.carried.take(slots)
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether its passes may be any parts of one batch."""
+        return not self.cuts.whole and self.cuts.rows > 1

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _NormBase
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.task import Task
@@ -21,29 +20,7 @@ class Spec(NamedTuple):
     """What a worker needs, besides its own model, to lay it out as rank 0 does."""
 
     trainable: list[bool]
-    written: dict[str, str]
-    metrics: tuple[str, ...]
     by_rows: frozenset[str]
-
-
-def buffer_places(model: nn.Module) -> dict[str, tuple[dict[str, Any], str]]:
-    """By name, each buffer's dict and key: a module may replace a buffer rather than update it."""
-    return {
-        f"{path}.{key}".lstrip("."): (module._buffers, key)
-        for path, module in model.named_modules()
-        for key in module._buffers
-    }
-
-
-def _running_statistics(model: nn.Module) -> Iterator[tuple[str, _NormBase]]:
-    for path, module in model.named_modules():
-        if isinstance(module, _NormBase):
-            own = ("running_mean", "running_var", "num_batches_tracked")
-            yield from (
-                (f"{path}.{key}".lstrip("."), module)
-                for key in own
-                if getattr(module, key) is not None
-            )
 
 
 def signature(model: nn.Module) -> list[str]:
@@ -67,7 +44,7 @@ class Slot:
     start: int
     stop: int
     dtype: np.dtype
-    #: Where the tally has the loss and the statistics, if this block is the one to carry them.
+    #: Where the tally has the loss, if this block is the one to carry it.
     counts_at: int | None
     #: For each tensor in the block: its number, its coordinates, and their place in the block.
     pieces: tuple[tuple[int, slice, slice], ...]
@@ -94,36 +71,17 @@ def add_scaled(target: np.ndarray, source: np.ndarray, weight: float) -> None:
 
 
 class Layout:
-    """A tally holds, for each trained tensor, how many passes gave it a dense and how many a
-    sparse gradient; then the loss's sum, its count, the samples, a sum and a count for each
-    metric, and the statistics.
+    """The places of the trained tensors, in the weights that travel and in a flat gradient.
 
-    The statistics are the buffers that a pass writes. Each has a rule for rank 0's new value:
-    the `mean` or the `sum` of the passes' changes, or that of the batch's `first` pass. A buffer
-    that is `local` stays on each worker, and is no statistic.
-
+    A *tally* travels with a gradient. It holds, for each trained tensor, how many passes gave it a
+    dense and how many a sparse gradient; then the loss's sum, its count, and the slots.
     The parameters that are named in `by_rows` are in no flat buffer: see `rows.py`.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        written: Mapping[str, str] = {},
-        metrics: tuple[str, ...] = (),
-        by_rows: frozenset[str] = frozenset(),
-    ) -> None:
-        self.model, self.metrics, places = model, metrics, buffer_places(model)
-        #: By the name of each running statistic, its normalisation layer.
-        self.norm_layers = dict(_running_statistics(model))
-        written = dict.fromkeys(self.norm_layers, "mean") | dict(written)
-        self.written = {
-            name: rule for name, rule in written.items() if name in places or rule == "local"
-        }
-        self.rules = {name: rule for name, rule in self.written.items() if rule != "local"}
-        self._places = [places[name] for name in self.rules]
-        self.modules = list(model.modules())
+    def __init__(self, model: nn.Module, by_rows: frozenset[str] = frozenset()) -> None:
+        self.model = model
         self._parameters = list(model.parameters())
-        self._key = self._current_key()
+        self._key = _key_of(self._parameters)
         self.trainable = [parameter.requires_grad for parameter in self._parameters]
         self.trained = list(itertools.compress(self._parameters, self.trainable))
         self.offsets = [0, *itertools.accumulate(tensor.numel() for tensor in self.trained)]
@@ -145,30 +103,21 @@ class Layout:
         self.dtype = np.dtype(np.float64 if double else np.float32)
         #: Where the loss's sum lies in a tally.
         self.loss_at = 2 * len(self.trained)
-        self.statistics_at = self.loss_at + 3 + 2 * len(metrics)
-        self.tally = _aligned(self.statistics_at + sum(b.numel() for b in self.statistics()), 8)
+        self.tally = _aligned(self.loss_at + 3, 8)
         lengths = (_aligned(tensor.nbytes) for tensor in self.packed())
         self._starts = [0, *itertools.accumulate(lengths)]
         self.state_bytes = max(self._starts[-1], _aligned(1))
-        #: The statistics come first in the state, and take so many bytes.
-        self.statistics_bytes = self._starts[len(self.rules)]
-        #: By its number, the bytes of each trained tensor that is in the state.
-        spans = itertools.starmap(slice, itertools.pairwise(self._starts[len(self.rules) :]))
+        #: By its number, the bytes of each trained tensor that is `packed`.
+        spans = itertools.starmap(slice, itertools.pairwise(self._starts))
         self.byte_places = dict(zip(self.places, spans, strict=True))
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.trainable, self.written, self.metrics, self.by_rows)
+        return Spec(self.trainable, self.by_rows)
 
-    def outdated(self) -> bool:
-        return self._current_key() != self._key
-
-    def _current_key(self) -> list[tuple[object, ...]]:
-        tensors = self._parameters + self.statistics()
-        return [(id(one), one.requires_grad, one.dtype, one.shape) for one in tensors]
-
-    def statistics(self) -> list[torch.Tensor]:
-        return [buffers[key] for buffers, key in self._places]
+    def outdated(self, rebuilt: bool) -> bool:
+        """Return whether a parameter has changed its form, or if `rebuilt` has been replaced."""
+        return _key_of(self.model.parameters() if rebuilt else self._parameters) != self._key
 
     def layers(self) -> list[int]:
         """Return how many trained numbers each layer has. A layer is one module's own tensors."""
@@ -177,13 +126,9 @@ class Layout:
         sizes = (sum(tensor.numel() for _, tensor in own) for _, own in by_module)
         return [size for size in sizes if size]
 
-    def state(self) -> list[torch.Tensor]:
-        """Return the tensors that every step brings up to date on the workers."""
-        return self.statistics() + self.trained
-
     def packed(self) -> list[torch.Tensor]:
-        """Return those of the `state` that travel whole, in one buffer."""
-        return self.statistics() + [self.trained[number] for number in self.places]
+        """Return the trained tensors that travel whole, in one buffer."""
+        return [self.trained[number] for number in self.places]
 
     def views(self, raw: np.ndarray) -> list[torch.Tensor]:
         """The `packed` tensors inside a buffer of `state_bytes`."""
@@ -211,6 +156,10 @@ class Layout:
             slots.append(Slot(tally, first, stop, dtype, at, tuple(pieces)))
             start = stop
         return slots
+
+
+def _key_of(parameters: Iterable[torch.Tensor]) -> list[tuple[object, ...]]:
+    return [(id(one), one.requires_grad, one.dtype, one.shape) for one in parameters]
 
 
 def _aligned(length: int, unit: int = 64) -> int:

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from bcgc_mpi.backend import devices
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.samples.datasets import Collate, Part
+from bcgc_mpi.samples.datasets import Collate, Part, WholeData
 from bcgc_mpi.samples.uncut import Uncut
+from bcgc_mpi.state.graph import Reach
+from bcgc_mpi.state.stand_ins import Tape
+from bcgc_mpi.state.values import objects_in
 
 _FORMS = 'the mean loss as a tensor of one element, (sum, count), or {"loss": ..., "accuracy": ...}'
 
@@ -44,18 +46,6 @@ class PerPass(NamedTuple):
     value: Any
 
 
-class Scaled(NamedTuple):
-    """A trainer's loss for a part of a batch: `tensor` times `factor` is its sum.
-
-    The backward pass starts at `tensor`, which is as large as this part's term is in one pass over
-    the whole batch. So float16 gradients overflow and underflow just as they would there.
-    """
-
-    tensor: torch.Tensor
-    factor: float
-    items: float
-
-
 @dataclass(frozen=True)
 class Loss:
     """What one call of the user's loss function has returned, in one form."""
@@ -81,6 +71,19 @@ class Call:
     gradient: bool = True
     #: For `accumulate`: the number of batches. Then each batch's mean has the same weight.
     batches: int = 0
+    #: For other whole batches: their samples in all. Then each one's mean weighs as its own do.
+    samples: int = 0
+    #: It is an evaluation whose loss takes a derivative.
+    derives: bool = False
+
+    @property
+    def weight(self) -> int:
+        """What the weights of the passes' means add up to, or 0 if that is the step's slots."""
+        return self.batches or self.samples
+
+    @property
+    def builds_graph(self) -> bool:
+        return self.gradient or self.derives
 
     @classmethod
     def here(cls, values: dict[str, Any], device: torch.device, gradient: bool = True) -> Call:
@@ -98,13 +101,13 @@ class TrainerLoss:
     """A loss of ours, around the user's code in a framework."""
 
     #: By name, more objects in which the user's variables are found.
-    reach: dict[str, Any]
-    #: How to share the work of batches that stay whole, in the framework's own terms.
-    remedy: str = ""
-
-    def difference(self, whole: Any, parts: list[tuple[np.ndarray, Any]], tolerance: float) -> str:
-        """Return how the `PerPass` values of a batch's parts differ from the whole's, if at all."""
-        return ""
+    roots: dict[str, Any]
+    #: See `Reach`.
+    own: dict[str, Any]
+    absent: list[Any]
+    followed: list[Any]
+    #: The tape of the pass that is running.
+    tape: Tape
 
 
 class Objective:
@@ -116,42 +119,62 @@ class Objective:
         loss_fn: Callable[..., Any],
         collate_fn: Collate | None,
         sync: Sequence[Any] = (),
+        frozen: Sequence[Any] = (),
     ) -> None:
         if not isinstance(model, nn.Module):
             raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
         if not callable(loss_fn):
             raise InputError("connect() takes the model, the loss function, then the data set.")
-        if not isinstance(sync, list | tuple):
-            raise InputError(f"sync takes a list, not {type(sync).__name__}: sync=[teacher].")
-        self.model, self.loss_fn, self.collate_fn = model, loss_fn, collate_fn
-        #: Every tensor and module that follows rank 0's, and the other objects that do.
-        self.whole, self.objects = model, list[Any]()
-        if sync:
-            self.whole = nn.ModuleDict({"model": model})
+        for name, given in {"sync": sync, "frozen": frozen}.items():
+            if not isinstance(given, list | tuple):
+                raise InputError(f"{name} takes a list, not {type(given).__name__}: {name}=[part].")
+        self.model = model
+        self.loss_fn = loss_fn
+        self.collate_fn = collate_fn
+        self.sync = tuple(sync)
+        self.frozen = tuple(frozen)
+        #: By a name that all ranks share, objects that each has for itself and no walk enters.
+        self.own: dict[str, Any] = {}
+        #: The model, with the modules and tensors of `sync`, whose parameters get gradients too.
+        self.whole = nn.ModuleDict({"model": model}) if sync else model
         for number, part in enumerate(sync):
             if isinstance(part, nn.Module):
                 self.whole.add_module(f"sync[{number}]", part)
             elif isinstance(part, torch.Tensor) and part.is_leaf:
                 self.whole._parameters[f"sync[{number}]"] = part  # type: ignore[assignment]
-            elif isinstance(part, dict | list | np.ndarray) or (
-                hasattr(part, "__dict__") and not isinstance(part, torch.Tensor)
-            ):
-                self.objects.append(part)
-            else:
+            elif isinstance(part, torch.Tensor) or not any(one is part for one in objects_in(part)):
                 raise InputError(
                     f"sync[{number}] is a {type(part).__name__} that cannot change in place. "
-                    "Pass it in each step instead: master.backward(indices, name=value)."
+                    "Pass it in each step instead: master.backward(batch, name=value)."
                 )
 
     @property
     def device(self) -> torch.device:
         return devices.device_of(self.whole)
 
-    @property
-    def code(self) -> dict[str, Any]:
-        """By name, where the user's variables are found. A trainer's loss names more."""
-        more: Any = self.loss_fn.reach if isinstance(self.loss_fn, TrainerLoss) else {}
-        return {"loss_fn": self.loss_fn, "collate_fn": self.collate_fn} | more
+    def reach(self, data: Mapping[str, WholeData]) -> Reach:
+        """Return where the walk starts. `data` has this rank's data sets by name."""
+        names = ("model", "sync", "whole", "loss_fn", "collate_fn")
+        reach = Reach(
+            roots={name: (vars(self), name) for name in names},
+            data={name: (vars(own), "dataset") for name, own in data.items()},
+            carried=[one for one in self.whole.parameters() if one.requires_grad],
+            frozen=self.frozen,
+            own=dict(self.own),
+            followed=self.sync,
+            functions=(self.loss_fn, self.collate_fn),
+        )
+        if isinstance(trainer := self.loss_fn, TrainerLoss):
+            reach.roots |= {name: (trainer.roots, name) for name in trainer.roots}
+            reach.own |= trainer.own
+            reach.absent = trainer.absent
+            reach.followed = [*self.sync, *trainer.followed]
+        return reach
+
+    def watched_by(self, tape: Tape) -> None:
+        """From now on, the passes' notes go on this tape."""
+        if isinstance(self.loss_fn, TrainerLoss):
+            self.loss_fn.tape = tape
 
     def forward(self, samples: Part, device: torch.device, call: Call) -> Loss:
         batch, values = samples.collated(self.collate_fn), call.values
@@ -173,12 +196,7 @@ def _loss(returned: Any, size: int, rows: int | None) -> Loss:
         raise InputError(f'loss_fn returned a dict of {list(entries)}. Name the loss "loss".')
     if isinstance(entries["loss"], PerSample):
         raise InputError('per_sample() is for other entries than "loss", which is their mean.')
-    scaled = entries["loss"] if isinstance(entries["loss"], Scaled) else None
-    loss, count = (
-        _pair("loss", entries.pop("loss"))
-        if scaled is None
-        else (entries.pop("loss").tensor, scaled.items)
-    )
+    loss, count = _pair("loss", entries.pop("loss"))
     # With nothing to count, a sum is a plain 0, and a mean times its count is NaN.
     if (not torch.is_tensor(loss) and loss == 0) or (count == 0 and math.isnan(_number(loss))):
         loss = torch.zeros((), device="cpu")
@@ -192,8 +210,6 @@ def _loss(returned: Any, size: int, rows: int | None) -> Loss:
             metrics[str(name)] = _number(pair[0]) * size, float(size)
         else:
             metrics[str(name)] = _number(pair[0]) if pair[1] else 0.0, pair[1]
-    if scaled is not None:
-        return Loss(loss, scaled.factor, scaled.items, False, metrics, outputs)
     if count is None:
         return Loss(loss, float(size), float(size), False, metrics, outputs)
     return Loss(loss, 1.0, count, True, metrics, outputs)
@@ -240,32 +256,6 @@ def no_count(name: str, fault: str) -> InputError:
     )
 
 
-def uses_batch_statistics(model: nn.Module) -> bool:
-    return any(isinstance(module, _BatchNorm) for module in model.modules())
-
-
-@contextlib.contextmanager
-def lone_samples_allowed(model: nn.Module) -> Iterator[None]:
-    """Cutting a batch can leave BatchNorm one value. It then uses its running statistics."""
-    paused: list[nn.Module] = []
-
-    def before(module: nn.Module, inputs: tuple[Any, ...]) -> None:
-        if module.training and inputs and inputs[0].numel() == module.num_features:
-            module.training = False
-            paused.append(module)
-
-    def after(*_: Any) -> None:
-        while paused:
-            paused.pop().training = True
-
-    with contextlib.ExitStack() as hooks:
-        for module in model.modules():
-            if isinstance(module, _BatchNorm):
-                hooks.enter_context(module.register_forward_pre_hook(before))
-                hooks.enter_context(module.register_forward_hook(after, always_call=True))
-        yield
-
-
 def gradient_hooks(parameter: torch.Tensor) -> list[dict[Any, Any]]:
     hooks = (parameter._backward_hooks, parameter._post_accumulate_grad_hooks)
     return [own for own in hooks if own]
@@ -282,21 +272,3 @@ def without_gradient_hooks(model: nn.Module) -> Iterator[None]:
     finally:
         for hooks, before in saved:
             hooks.update(before)
-
-
-@contextlib.contextmanager
-def gradients_apart(model: nn.Module) -> Iterator[dict[torch.Tensor, torch.Tensor]]:
-    """What is added to each `.grad` meanwhile ends up in the dict instead, and runs no hook."""
-    before, found = (
-        {one: one.grad for one in model.parameters()},
-        dict[torch.Tensor, torch.Tensor](),
-    )
-    try:
-        for parameter in before:
-            parameter.grad = None
-        with without_gradient_hooks(model):
-            yield found
-    finally:
-        for parameter, grad in before.items():
-            found |= {} if parameter.grad is None else {parameter: parameter.grad}
-            parameter.grad = grad

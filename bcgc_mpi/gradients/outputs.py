@@ -1,38 +1,81 @@
-"""What passes return besides numbers, put together for the whole batch."""
+"""What a pass gives besides its gradient, and how that is put together for the whole batch."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import Notices
-from bcgc_mpi.gradients.objective import PerPass
+from bcgc_mpi.gradients.objective import Loss, PerPass
+from bcgc_mpi.state.watch import Effects
+
+#: By name, a sum and its count.
+Sums = dict[str, tuple[float, float]]
+
+_MOST_METRICS = 1000
 
 
-class Output(NamedTuple):
+@dataclass
+class Output:
     """Of one pass."""
 
     slots: np.ndarray
+    #: The loss and each metric.
+    sums: Sums
+    #: The `per_sample` and `PerPass` entries.
     entries: dict[str, torch.Tensor | PerPass]
+    effects: Effects = field(default_factory=Effects)
+    #: By their numbers in the batch, the gradients of its tensors, as parts of the step's sum.
+    slopes: dict[int, torch.Tensor] = field(default_factory=dict)
+    #: By the number of each trained tensor with a sparse gradient, the rows that this has.
+    rows: dict[int, torch.Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, slots: np.ndarray, loss: Loss) -> Output:
+        own = {"loss": (loss.tensor.item() * loss.factor, loss.count)}
+        return cls(slots, own | loss.metrics, loss.outputs)
+
+    @property
+    def is_news(self) -> bool:
+        """Whether it has more than the loss, which travels with the gradient anyway."""
+        return bool(len(self.sums) > 1 or self.entries or self.effects or self.slopes or self.rows)
 
 
-def assembled(
-    outputs: Iterable[Output], size: int, device: torch.device, notices: Notices
-) -> dict[str, Any]:
-    """A tensor for each `per_sample` entry, and a list of (slots, value) for each `PerPass` one."""
-    found: dict[str, list[tuple[np.ndarray, Any]]] = {}
-    for slots, entries in sorted(outputs, key=lambda one: one.slots[0]):
-        for name, entry in entries.items():
-            found.setdefault(name, []).append((slots, entry))
-    whole: dict[str, Any] = {}
+def added_up(sums: Iterable[Sums]) -> Sums:
+    """Return the sum of the sums and that of the counts, for each name."""
+    found: Sums = {}
+    for own in sums:
+        for name, (total, count) in own.items():
+            before = found.get(name, (0.0, 0.0))
+            found[name] = before[0] + total, before[1] + count
+    if len(found) > _MOST_METRICS + 1:
+        raise InputError(
+            f"loss_fn has returned over {_MOST_METRICS} metrics, such as {list(found)[-1]!r}. Use "
+            "the same names in every pass."
+        )
+    return found
+
+
+def means(sums: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    """The loss, and each metric that anything was counted for."""
+    counted = {name: pair for name, pair in sums.items() if name == "loss" or abs(pair[1]) > 1e-6}
+    return {name: total / (count or 1) for name, (total, count) in counted.items()}
+
+
+def per_sample_parts(
+    outputs: Iterable[Output], size: int
+) -> dict[str, list[tuple[np.ndarray, torch.Tensor]]]:
+    """Return the slots and the rows of each `per_sample` entry's parts, or refuse them."""
+    found: dict[str, list[tuple[np.ndarray, torch.Tensor]]] = {}
+    for output in sorted(outputs, key=lambda one: one.slots[0]):
+        for name, entry in output.entries.items():
+            if not isinstance(entry, PerPass):
+                found.setdefault(name, []).append((output.slots, entry))
     for name, parts in found.items():
-        if isinstance(parts[0][1], PerPass):
-            whole[name] = [(slots, entry.value) for slots, entry in parts]
-            continue
         if (count := sum(len(slots) for slots, _ in parts)) != size:
             raise InputError(
                 f"loss_fn returned per_sample({name!r}) for {count} of the batch's {size} samples. "
@@ -43,26 +86,22 @@ def assembled(
                 f"per_sample({name!r}) has more dimensions in some passes than in others. Give "
                 "squeeze() the dimension to drop."
             )
-        if len({rows.shape[1:] for _, rows in parts}) > 1:
-            notices.warn(
-                f"per_sample({name!r}) has longer rows in some passes than in others, so the "
-                "shorter ones get zeros at their end. Pad them in loss_fn to choose otherwise."
+        if len(shapes := sorted({tuple(rows.shape[1:]) for _, rows in parts})) > 1:
+            raise InputError(
+                f"per_sample({name!r}) has rows of shape {list(shapes[0])} in one pass and "
+                f"{list(shapes[-1])} in another. Pad them in loss_fn to a fixed length, with a "
+                "value of your choice."
             )
-        if any(len(slots) != len(rows) for slots, rows in parts):  # A slot is a whole batch.
-            ends = np.cumsum([len(rows) for _, rows in parts])
-            parts = [
-                (np.arange(end - len(rows), end), rows)
-                for end, (_, rows) in zip(ends, parts, strict=True)
-            ]
-        whole[name] = in_order(parts, 0).to(device)
-    return whole
+    return found
 
 
-def in_order(parts: list[tuple[np.ndarray, torch.Tensor]], padding: float) -> torch.Tensor:
-    """Each part's rows at its slots. Rows that are shorter than others are padded at their end."""
-    shape = np.max([rows.shape[1:] for _, rows in parts], axis=0).astype(int).tolist()
-    whole = parts[0][1].new_full((sum(len(slots) for slots, _ in parts), *shape), padding)
-    for slots, rows in parts:
-        place: Any = (torch.from_numpy(slots), *map(slice, rows.shape[1:]))
-        whole[place] = rows.to(whole.dtype)
+def assembled(outputs: Sequence[Output], size: int, device: torch.device) -> dict[str, Any]:
+    """Return a tensor for each `per_sample` entry, with its rows in the order of the samples."""
+    whole = {}
+    for name, parts in per_sample_parts(outputs, size).items():
+        rows = torch.cat([own.to(device) for _, own in parts])
+        if all(len(slots) == len(own) for slots, own in parts):  # Else a slot is a whole batch.
+            order = np.argsort(np.concatenate([slots for slots, _ in parts]))
+            rows = rows.index_select(0, torch.from_numpy(order).to(device))
+        whole[name] = rows
     return whole

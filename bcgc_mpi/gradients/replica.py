@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import math
+import dataclasses
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,199 +13,135 @@ import torch
 from bcgc_mpi.backend import devices
 from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.finished import FinishedGradients
-from bcgc_mpi.gradients.layout import Layout, Spec, buffer_places
-from bcgc_mpi.gradients.objective import Call, Loss, Objective
+from bcgc_mpi.gradients.layout import Layout, Spec
+from bcgc_mpi.gradients.objective import Call, Objective
 from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.sums import Outcome
-from bcgc_mpi.mirroring.digests import contents
 from bcgc_mpi.samples.datasets import Part
-
-# A buffer of up to this many bytes is compared after each pass, for writes through `.data`.
-_MOST_COMPARED = 4096
-
-
-class UnforeseenOutput(Exception):
-    """A pass has written buffers or returned metrics that the layout has no place for."""
-
-    def __init__(self, written: list[str], metrics: list[str]) -> None:
-        self.news = {"written": written, "metrics": metrics}
+from bcgc_mpi.samples.uncut import Uncut
+from bcgc_mpi.state.copy import Copy
+from bcgc_mpi.state.graph import graph_of
+from bcgc_mpi.state.look import look
+from bcgc_mpi.state.node import Node
 
 
-def _fingerprint(buffer: torch.Tensor | None) -> Any:
-    if buffer is None:
-        return None
-    if buffer.is_cpu and not buffer.is_sparse and buffer.nbytes <= _MOST_COMPARED:
-        return contents([buffer])
-    return id(buffer), buffer.is_inference() or buffer._version
+class Work(NamedTuple):
+    """Some passes whose gradients are added up."""
+
+    pieces: Sequence[Piece]
+    #: The trained tensors that need a gradient, or None for all.
+    needed: Collection[int] | None = None
+    #: The first forward pass runs inside this.
+    first_forward: contextlib.AbstractContextManager[None] | None = None
+    #: This watches the last backward pass.
+    finished: FinishedGradients | None = None
 
 
 class Replica:
-    """A worker's copy of the model, which follows the state in `raw`."""
+    """A worker's copy of the model, whose trained weights arrive in `raw`."""
 
     def __init__(
-        self, objective: Objective, spec: Spec, allocate: Callable[[int], np.ndarray]
+        self, objective: Objective, state: Copy, spec: Spec, allocate: Callable[[int], np.ndarray]
     ) -> None:
         for parameter, trained in zip(objective.whole.parameters(), spec.trainable, strict=True):
             parameter.requires_grad_(trained)
             parameter.grad = None
         self._objective = objective
-        self.layout = Layout(objective.whole, spec.written, spec.metrics, spec.by_rows)
+        self._state = state
+        self.layout = Layout(objective.whole, spec.by_rows)
         self.device = self.layout.trained[0].device
         self.host_bytes = allocate if self.device.type == "cpu" else devices.pinned
         self.raw = self.host_bytes(self.layout.state_bytes)
-        views, count = self.layout.views(self.raw), len(self.layout.rules)
-        self._statistics = views[:count]
-        self._starts: list[torch.Tensor] = []
-        #: By their numbers, where the weights of a device arrive on the host.
-        self._copied: dict[int, torch.Tensor] = {}
-        for number, view in zip(self.layout.places, views[count:], strict=True):
-            parameter = self.layout.trained[number]
-            if parameter.is_cpu:  # It then arrives where it is used.
-                parameter.data = view.copy_(parameter.data)
-            else:
-                self._copied[number] = view
-        self.watch()
+        self._views = dict(zip(self.layout.places, self.layout.views(self.raw), strict=True))
+        state.carry(self.layout.trained)
+        self._call = Call()
+        self._size = 1
+        #: Turns the gradients of the present passes into their part of the step's sum.
+        self._factor = 0.0
+        #: The nodes of the step's values, which no pass may write either.
+        self._values: list[Node] = []
 
-    def watch(self) -> None:
-        """From now on, the buffers that no pass is known to write must stay as they are."""
-        places = buffer_places(self.layout.model).items()
-        self._constant = [
-            (name, buffers, key, _fingerprint(buffers[key]))
-            for name, (buffers, key) in places
-            if name not in self.layout.written
-        ]
+    def begin(self, call: Call, size: int) -> None:
+        """Begin a step of so many slots."""
+        values = call.values and devices.moved(call.values, self.device)
+        self._call = dataclasses.replace(call, values=values)
+        self._size = size
+        self._values = list(graph_of(values).nodes.values()) if values else []
 
     def load_weights(self, numbers: Iterable[int]) -> None:
         """Take up these trained tensors, which have arrived in `raw`."""
-        for number in numbers if self._copied else ():
-            if number in self._copied:
-                self.layout.trained[number].data.copy_(self._copied[number])
+        pairs = [(self.layout.trained[number], self._views[number]) for number in numbers]
+        for parameter, view in pairs:
+            if not parameter.is_cpu:
+                parameter.data.copy_(view)
+            elif parameter.data_ptr() != view.data_ptr() or parameter.stride() != view.stride():
+                parameter.data = view  # From now on it arrives where it is used.
+        self._state.arrived(parameter for parameter, _ in pairs)
 
-    def spoil_weights(self) -> None:
-        """Make a device's weights NaN until they are loaded. The CPU's are `raw` itself."""
-        for number in self._copied:
-            self.layout.trained[number].data.fill_(math.nan)
+    def run(self, work: Work, take: Callable[[Piece], Part]) -> Outcome:
+        """Run each piece on the samples that `take` gives. It waits for the device.
 
-    def load(self, training: Sequence[int]) -> None:
-        """Take up the statistics that have arrived, and each module's train or eval mode."""
-        pairs = zip(self._statistics, self.layout.statistics(), strict=True)
-        self._starts = [view.to(buffer.device) for view, buffer in pairs]
-        for module, mode in zip(self.layout.modules, training, strict=True):
-            if module.training != mode:
-                module.training = bool(mode)
-
-    def reset(self) -> None:
-        """Each pass starts from rank 0's statistics."""
-        for buffer, start in zip(self.layout.statistics(), self._starts, strict=True):
-            if buffer.shape == start.shape:
-                buffer.data.copy_(start)
-
-    def run(
-        self,
-        pieces: Sequence[Piece],
-        take: Callable[[Piece], Part],
-        call: Call,
-        size: int,
-        needed: Collection[int] | None = None,
-        first_forward: contextlib.AbstractContextManager[None] | None = None,
-        finished: FinishedGradients | None = None,
-    ) -> Outcome:
-        """Run each piece on the samples that `take` gives, in a step of `size` slots.
-
-        Gradients are computed for the trained tensors that are `needed`. The first forward pass
-        runs inside `first_forward`, and `finished` watches the last backward pass. It waits for the
-        device.
+        Raises `Written` if a pass fails the look.
         """
-        trained, factor, counted, outputs = self.layout.trained, 0.0, [], []
-        needed = range(len(trained)) if needed is None else needed
-        # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
-        some = [trained[index] for index in needed] if len(needed) < len(trained) else None
+        trained = self.layout.trained
+        needed = range(len(trained)) if work.needed is None else work.needed
+        outputs = []
+        self._factor = 0.0
         try:
-            for piece in pieces:
-                samples = take(piece)
-                self.reset()
-                guard = first_forward if piece is pieces[0] else None
-                with torch.set_grad_enabled(call.gradient), guard or contextlib.nullcontext():
-                    loss = self._objective.forward(samples, self.device, call)
-                    factor = factor or loss.factor
-                    scaled = (
-                        loss.tensor
-                        if loss.factor == factor
-                        else loss.tensor * (loss.factor / factor)
-                    )
-                watch = (
-                    finished.watching(factor / size) if finished and piece is pieces[-1] else None
-                )
-                if call.gradient and scaled.requires_grad:
-                    with watch or contextlib.nullcontext():
-                        torch.autograd.backward(scaled, inputs=some)
-                devices.synchronize(self.device)
-                self._check_foreseen(loss)
-                counted.append(self._counted(loss, piece, call, size))
-                outputs += [Output(piece.slots, loss.outputs)] * bool(loss.outputs)
+            for piece in work.pieces:
+                last = piece is work.pieces[-1]
+                with self._state.watch.over_pass(int(piece.slots[0]), thorough=last) as effects:
+                    outputs.append(self._pass(piece, take(piece), work))
+                outputs[-1].effects = effects
             gradients = {n: grad for n in needed if (grad := trained[n].grad) is not None}
         finally:  # The next forward pass can use their memory.
             for parameter in trained:
                 parameter.grad = None
-        return Outcome(gradients, factor / size, sum(counted[1:], counted[0]), outputs)
+        for number, grad in gradients.items():
+            if grad.is_sparse and number not in self.layout.tables:  # It travels as a dense one.
+                outputs[-1].rows[number] = grad.coalesce().indices()[0].cpu()
+        counted = np.sum([(*one.sums["loss"], len(one.slots)) for one in outputs], axis=0)
+        return Outcome(gradients, self._factor, counted, outputs)
 
-    def _check_foreseen(self, loss: Loss) -> None:
-        layout = self.layout
-        written = [
-            name
-            for name, own, key, fingerprint in self._constant
-            if _fingerprint(own.get(key)) != fingerprint
-        ]
-        triples = zip(layout.rules, layout.statistics(), self._starts, strict=True)
-        written += [name for name, now, start in triples if now.shape != start.shape]
-        metrics = [name for name in loss.metrics if name not in layout.metrics]
-        if written or metrics:
-            raise UnforeseenOutput(written, metrics)
+    def _pass(self, piece: Piece, samples: Part, work: Work) -> Output:
+        call = self._call
+        guard = work.first_forward if piece is work.pieces[0] else None
+        with torch.set_grad_enabled(call.builds_graph), guard or contextlib.nullcontext():
+            loss = self._objective.forward(samples, self.device, call)
+        # The backward pass starts from the plain loop's multiple of the loss, for the sake of hooks
+        # and of float16. The step's count of a (sum, count) is known only in its one pass.
+        alone = len(piece.slots) == self._size
+        count = (loss.count or 1) if alone else call.weight or self._size
+        self._factor = self._factor or count / self._size
+        leaves = samples.batches[0].leaves if isinstance(samples, Uncut) else []
+        if call.gradient and loss.tensor.requires_grad:
+            share = loss.factor / (self._size * self._factor)
+            self._backward(loss.tensor * share, work, piece is work.pieces[-1], bool(leaves))
+        devices.synchronize(self.device)
+        output = Output.of(piece.slots, loss)
+        for number, leaf in enumerate(leaves):
+            if leaf.grad is not None:
+                output.slopes[number] = leaf.grad * self._factor
+                leaf.grad = None
+        self._check_values()
+        return output
 
-    def _counted(self, loss: Loss, piece: Piece, call: Call, size: int) -> np.ndarray:
-        """Return the pass's part of the tally, from the loss's sum on."""
-        layout = self.layout
-        head = [loss.tensor.item() * loss.factor, loss.count, len(piece.slots)]
-        for name in layout.metrics:
-            head += loss.metrics.get(name, (0.0, 0.0))
-        if not self._starts:
-            return np.array(head)
-        parts = []
-        for rule, now, start in zip(
-            layout.rules.values(), layout.statistics(), self._starts, strict=True
-        ):
-            part = now.detach() if rule == "first" else now.detach() - start
-            parts.append(part.reshape(-1).to(self.device, self._tally_type))
-        by_rule = {"mean": len(piece.slots), "sum": 1, "first": not piece.slots[0]}
-        factors: dict[str, float] = {name: by_rule[rule] for name, rule in layout.rules.items()}
-        if call.batches > 1:  # Rank 0 divides a mean by the size.
-            shares = self._in_sequence(piece.later, call.batches)
-            factors |= {name: size * share for name, share in shares.items()}
-        weights = np.repeat(list(factors.values()), list(map(len, parts)))
-        values = torch.cat(parts).cpu().numpy()  # One copy to the host for them all.
-        return np.concatenate([head, weights * np.where(weights, values, 0)])
+    def _backward(self, loss: torch.Tensor, work: Work, last: bool, has_leaves: bool) -> None:
+        trained = self.layout.trained
+        some = None
+        # Reentrant activation checkpoints refuse `inputs`, so it is given only if it helps.
+        if work.needed is not None and len(work.needed) < len(trained):
+            others = has_leaves or self._state.watch.has_foreign_leaves or self._value_leaves()
+            some = None if others else [trained[number] for number in work.needed]
+        watching = work.finished.watching(self._factor) if work.finished and last else None
+        with watching or contextlib.nullcontext():
+            torch.autograd.backward(loss, inputs=some)
 
-    def _in_sequence(self, later: int, batches: int) -> dict[str, float]:
-        """Return how much of this pass's update of each running statistic is left at the end.
+    def _value_leaves(self) -> list[Node]:
+        tensors = (node for node in self._values if torch.is_tensor(node.value))
+        return [node for node in tensors if node.value.requires_grad]
 
-        In one process the batches update r in turn, as r ← (1 − m) r + m b. Here each starts from
-        the same r, and the result is the same if its update is scaled by 1 − m for each later one.
-        """
-        starts = dict(zip(self.layout.rules, self._starts, strict=True))
-        shares = {}
-        for name, layer in self.layout.norm_layers.items():
-            counter = name[: name.rfind(".") + 1] + "num_batches_tracked"
-            before = int(starts[counter]) if counter in starts else 0
-            now = int(layer.num_batches_tracked or 0)
-            calls = max(now - before, 1)  # A layer may be used several times in a pass.
-            if name == counter:
-                shares[name] = 1.0
-            elif layer.momentum is None:  # The plain mean of all batches so far.
-                shares[name] = (before + calls) / (before + calls * batches)
-            else:
-                shares[name] = (1 - layer.momentum) ** (calls * later)
-        return {name: share for name, share in shares.items() if name in starts}
-
-    @property
-    def _tally_type(self) -> torch.dtype:
-        return torch.float32 if self.device.type == "mps" else torch.float64
+    def _check_values(self) -> None:
+        changed = [change.node for change in look(self._values)]
+        for node in changed + [one for one in self._value_leaves() if one.value.grad is not None]:
+            self._state.watch.tape.refuse(f"changes its argument {node.name}")

@@ -72,14 +72,16 @@ def summed(parts: Sequence[Rows], shape: torch.Size) -> torch.Tensor:
     return sum(dense[1:], dense[0]) + sparse if dense else sparse.coalesce()
 
 
-def take_changes(layout: Layout, changes: bytes) -> None:
-    """On a worker: write the rows that rank 0 has sent into the tables."""
-    for number, rows in pickle.loads(changes).items():
+def take_changes(layout: Layout, changes: bytes) -> list[torch.Tensor]:
+    """On a worker: write the rows that rank 0 has sent into the tables, and return those."""
+    by_table = pickle.loads(changes)
+    for number, rows in by_table.items():
         table = layout.trained[number].data
         if rows.indices is None:
             table.copy_(rows.values)
         else:
             table.index_copy_(0, rows.indices.to(table.device), rows.values.to(table.device))
+    return [layout.trained[number] for number in by_table]
 
 
 class TableHistory:
@@ -101,10 +103,6 @@ class TableHistory:
         #: For each table, the share of its rows that the latest change has touched.
         self.changed_share = dict.fromkeys(self._tables, 0.0)
         self._packed: dict[int, bytes] = {}
-
-    def outdated(self) -> bool:
-        """Return whether any table differs from its copy."""
-        return any(len(rows) for number in self._tables for rows in self._differing(number))
 
     def update(self) -> None:
         """Find the rows that have changed, and if there are any, begin a new version."""

@@ -19,7 +19,7 @@ class Outcome(NamedTuple):
     gradients: dict[int, torch.Tensor]
     #: Turns those into what is to be added up.
     factor: float
-    #: The end of a tally, which each sample must enter only once.
+    #: The end of a tally: the loss's sum, its count, and the slots.
     counted: np.ndarray
     outputs: list[Output]
 

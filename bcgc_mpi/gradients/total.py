@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import pickle
 from collections.abc import Mapping, Sequence
 
@@ -11,13 +10,20 @@ import torch
 
 from bcgc_mpi.gradients.layout import Layout, Slot, add_scaled
 from bcgc_mpi.gradients.objective import gradient_hooks
+from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.rows import Rows, summed
 
 
-def means(sums: Mapping[str, tuple[float, float]]) -> dict[str, float]:
-    """The loss, and each metric that anything was counted for."""
-    counted = {name: pair for name, pair in sums.items() if name == "loss" or abs(pair[1]) > 1e-6}
-    return {name: total / (count or 1) for name, (total, count) in counted.items()}
+def add_to_grad(gradients: Mapping[torch.Tensor, torch.Tensor]) -> None:
+    """Add to each tensor's `.grad` as autograd would, with no copy where none is needed."""
+    through_autograd = {}
+    for tensor, gradient in gradients.items():
+        if gradient_hooks(tensor) or not tensor.is_leaf or tensor.grad is not None:
+            through_autograd[tensor] = gradient
+        else:
+            tensor.grad = gradient
+    if through_autograd:
+        torch.autograd.backward(list(through_autograd), list(through_autograd.values()))
 
 
 class Total:
@@ -89,39 +95,39 @@ class Total:
         return round(self._tally[self._layout.loss_at + 2])
 
     @property
-    def sums(self) -> dict[str, tuple[float, float]]:
-        """The sum and the count of the loss and of each metric."""
-        layout = self._layout
-        total, count, _, *rest = self._tally[layout.loss_at : layout.statistics_at].tolist()
-        pairs = zip(rest[::2], rest[1::2], strict=True)
-        return {"loss": (total, count)} | dict(zip(layout.metrics, pairs, strict=True))
+    def loss(self) -> tuple[float, float]:
+        """The loss's sum and its count."""
+        total, count = self._tally[self._layout.loss_at :][:2].tolist()
+        return total, count
 
     @property
-    def _count(self) -> float:
-        """A batch with nothing to count gives its sum, which is usually 0."""
-        return float(self._tally[self._layout.loss_at + 1]) or 1.0
+    def scale(self) -> float:
+        """What turns the sums into gradients of the mean loss. With no count, that is its sum.
 
+        An approximate code gives the samples weights that need not sum to a whole number.
+        """
+        return float(self._tally[self._layout.loss_at + 2]) / (self.loss[1] or 1.0)
+
+    @torch.no_grad()
     @np.errstate(all="ignore")
-    def is_finite(self) -> bool:
-        """Return whether the loss and the gradient are free of NaN and infinity."""
-        sums = [torch.from_numpy(term).sum().item() for term in self._terms]
-        sums += [rows.values.sum().item() for parts in self._rows.values() for rows in parts]
-        return math.isfinite(self._tally[self._layout.loss_at] + sum(sums))
-
-    def gradient(self) -> torch.Tensor:
-        """Return the gradient of all trained tensors, as one dense vector."""
-        parts = []
+    def gradients(self, outputs: Sequence[Output]) -> dict[torch.Tensor, torch.Tensor]:
+        """Return the gradient of each trained tensor that has one, as its `.grad` must be."""
+        found: dict[torch.Tensor, torch.Tensor] = {}
         for number, parameter in enumerate(self._layout.trained):
-            mean = self._mean(number)
-            parts.append(torch.zeros_like(parameter, device="cpu") if mean is None else mean)
-        return torch.cat([part.to_dense().reshape(-1) for part in parts])
+            if (mean := self._mean(number, outputs)) is None:
+                continue
+            if mean.dtype != parameter.dtype or not parameter.is_cpu:
+                mean = mean.to(parameter.device, parameter.dtype)
+            if not (mean.is_sparse or parameter.is_contiguous()):
+                mean = torch.empty_like(parameter).copy_(mean)  # Fused optimizers need its strides.
+            found[parameter] = mean
+        return found
 
-    def _mean(self, number: int) -> torch.Tensor | None:
+    def _mean(self, number: int, outputs: Sequence[Output]) -> torch.Tensor | None:
         """Return one tensor's gradient on the host, or None if no pass has given it one."""
         layout = self._layout
         shape = layout.trained[number].shape
-        # An approximate code gives the samples weights that need not sum to a whole number.
-        scale = float(self._tally[layout.loss_at + 2]) / self._count
+        scale = self.scale
         if number in layout.tables:
             return summed(self._rows[number], shape) * scale if number in self._rows else None
         dense, sparse = (self._tally[2 * number : 2 * number + 2] > 0.5).tolist()
@@ -133,46 +139,8 @@ class Total:
             total += term
         if abs(scale - 1) > 1e-9:
             total.mul_(scale)
-        return total.view(shape) if dense else total.view(shape).to_sparse(1)
-
-    @torch.no_grad()
-    @np.errstate(all="ignore")
-    def apply(self) -> None:
-        """Add to each `.grad` as autograd would, and update the running statistics."""
-        hooked = []
-        for number, parameter in enumerate(self._layout.trained):
-            if (mean := self._mean(number)) is None:
-                continue
-            if mean.dtype != parameter.dtype or not parameter.is_cpu:
-                mean = mean.to(parameter.device, parameter.dtype)
-            dense = not mean.is_sparse
-            if dense and not parameter.is_contiguous():  # Fused optimizers need its strides.
-                mean = torch.empty_like(parameter).copy_(mean)
-            if gradient_hooks(parameter):
-                hooked.append((parameter, mean))
-            elif parameter.grad is None:
-                parameter.grad = mean
-            elif parameter.grad.is_sparse and dense:
-                parameter.grad = mean + parameter.grad
-            else:
-                parameter.grad += mean
-        self._update_statistics()
-        if hooked:  # Autograd runs the hooks, and adds what they return.
-            torch.autograd.backward([own for own, _ in hooked], [mean for _, mean in hooked])
-
-    def _update_statistics(self) -> None:
-        """One update per step, by each buffer's rule."""
-        layout, samples = self._layout, self.samples
-        start = layout.statistics_at
-        for rule, buffer in zip(layout.rules.values(), layout.statistics(), strict=True):
-            own = self._tally[start : start + buffer.numel()]
-            start += buffer.numel()
-            # A NaN must not outlive its step.
-            if not np.isnan(own).any() if rule == "first" else own.any() and np.isfinite(own).all():
-                value = torch.from_numpy(own / (samples if rule == "mean" else 1)).view(
-                    buffer.shape
-                )
-                value = value if rule == "first" else value + buffer.cpu().double()
-                buffer.copy_(
-                    (value if buffer.is_floating_point() else value.round()).to(buffer.dtype)
-                )
+        if dense:
+            return total.view(shape)
+        # A row whose gradient is zero counts too: a sparse optimizer moves it by its momentum.
+        rows = torch.cat([one.rows[number] for one in outputs if number in one.rows]).unique()
+        return summed([Rows(rows, total.view(shape)[rows])], shape)

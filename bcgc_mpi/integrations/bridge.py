@@ -14,7 +14,6 @@ from bcgc_mpi.backend.devices import device_of
 from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.errors import TrainingError, in_brief
 from bcgc_mpi.library.session import connect
-from bcgc_mpi.mirroring.walking import UNWATCHED
 from bcgc_mpi.runtime import process
 from bcgc_mpi.runtime.transport.environment import launched, local_rank
 
@@ -76,17 +75,10 @@ class Session:
         self._model = nn.Module()
         self._ending: _Ending | None = None
 
-    def leave_alone(self, *objects: Any) -> None:
-        """Do not send the workers what rank 0 changes in these."""
-        for one in objects:
-            if id(one) not in UNWATCHED:
-                UNWATCHED[id(one)] = one
-                self._exits.callback(UNWATCHED.pop, id(one))
-
-    def open(self, model: nn.Module, loss: StepLoss, sync: Sequence[Any] = (), **more: Any) -> None:
+    def open(self, model: nn.Module, loss: StepLoss, sync: Sequence[Any] = ()) -> None:
         """Connect. A worker serves until rank 0's call ends, and then raises `Served`."""
         self._model = model
-        options = more | dict(self._options)
+        options = dict(self._options)
         options["sync"] = [*options.get("sync", ()), *sync]
         if not any(parameter.requires_grad for parameter in model.parameters()):
             # A session needs something to train, even if it only evaluates.

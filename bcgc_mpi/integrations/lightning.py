@@ -29,7 +29,7 @@ except ModuleNotFoundError as error:
 
 from bcgc_mpi.integrations.lightning_steps import ModuleStep, snapshot
 from bcgc_mpi.integrations.peeking import Peeking
-from bcgc_mpi.integrations.step_loss import Item, Window, mean_and_count
+from bcgc_mpi.integrations.step_loss import Item, Window, mean_of
 
 __all__ = ["BcgcStrategy"]
 
@@ -42,8 +42,8 @@ class BcgcStrategy(SingleDeviceStrategy):
     """Runs Lightning's loops on rank 0, and its steps on the workers.
 
     `options` are those of `bcgc_mpi.connect`. The batches of one optimizer's step go to the workers
-    whole, so set `accumulate_grad_batches` to at least their number. With fewer, each batch is cut
-    if that is proved to change nothing. With one rank it is Lightning's single-device strategy.
+    whole, so set `accumulate_grad_batches` to at least their number. With one rank it is
+    Lightning's single-device strategy.
     """
 
     strategy_name = "bcgc"
@@ -65,7 +65,6 @@ class BcgcStrategy(SingleDeviceStrategy):
         self._calls = Calls(options)
         self._alone = process.alone()
         self._session: Session | None = None
-        self._step: ModuleStep | None = None
         #: Lightning fills this in.
         self.parallel_devices: list[torch.device] = []
         if not self._alone:
@@ -112,19 +111,14 @@ class BcgcStrategy(SingleDeviceStrategy):
         assert module is not None
         super().setup(trainer)  # On a worker too, since configure_optimizers may set attributes.
         if session:
-            self._step = ModuleStep(module, trainer, self.precision_plugin, session.leave_alone)
-            session.leave_alone(trainer, *self._step.metrics.values())
-            session.open(module, self._step)
+            session.open(module, ModuleStep(module, trainer, self.precision_plugin))
 
     def process_dataloader(self, dataloader: object) -> object:
         return dataloader if self._alone or isinstance(dataloader, Peeking) else Peeking(dataloader)
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        if not (self._session and self._session.batches and self._step):
-            returned = super().training_step(*args, **kwargs)
-            if isinstance(returned, Mapping) and "loss" in returned:
-                return {**returned, "loss": mean_and_count(returned["loss"])[0]}
-            return mean_and_count(returned)[0]
+        if not (self._session and self._session.batches):
+            return self._own_training_step(*args, **kwargs)
         batches = self._session.batches
         trainer = self._trainer
         usual = trainer.accumulate_grad_batches
@@ -139,8 +133,19 @@ class BcgcStrategy(SingleDeviceStrategy):
             trainer.fit_loop.total_batch_idx, usual, left, scaler.get_scale() if scaler else 1.0
         )
         item, upcoming = self._items(args, trainer.train_dataloader, index, total)
-        loss, effects = batches.train(item, self._values("training_step"), upcoming, window)
-        return self._step.replay(effects, loss)
+        if taken := batches.train(item, self._values("training_step"), upcoming, window):
+            loss = None if taken.loss is None else taken.loss.to(self.root_device)
+            return loss if taken.returned is None else taken.returned | {"loss": loss}
+        returned = self._own_training_step(*args, **kwargs)
+        loss = returned.get("loss") if isinstance(returned, Mapping) else returned
+        batches.computed_here(window, loss)
+        return returned
+
+    def _own_training_step(self, *args: Any, **kwargs: Any) -> Any:
+        returned = super().training_step(*args, **kwargs)
+        if isinstance(returned, Mapping) and "loss" in returned:
+            return {**returned, "loss": mean_of(returned["loss"])}
+        return mean_of(returned)
 
     def validation_step(self, *args: Any, **kwargs: Any) -> Any:
         if not self._session:
@@ -175,7 +180,7 @@ class BcgcStrategy(SingleDeviceStrategy):
         return {"hook": hook, "state": snapshot(self._trainer), "grad": torch.is_grad_enabled()}
 
     def _evaluate(self, hook: str, args: tuple[Any, ...], loaders: Any, limits: Any) -> Any:
-        assert self._session and self._session.batches and self._step
+        assert self._session and self._session.batches
         every: list[Peeking] = []
         apply_to_collection(loaders, Peeking, every.append)
         number = args[2] if len(args) > 2 else 0
@@ -183,9 +188,8 @@ class BcgcStrategy(SingleDeviceStrategy):
         index = args[1] if len(args) > 1 else 0
         limit = (limits[number] if isinstance(limits, list) else limits) if known else 0
         item, upcoming = self._items(args, every[number] if known else None, index, limit)
-        return self._step.replay(
-            self._session.batches.evaluate(item, self._values(hook), upcoming), None
-        )
+        taken = self._session.batches.evaluate(item, self._values(hook), upcoming)
+        return taken.returned if taken else getattr(super(), hook)(*args)
 
     def _items(
         self, args: tuple[Any, ...], loaders: Any, index: int, total: float
@@ -259,7 +263,7 @@ class _Launcher:
             call = functools.partial(function, *args, **kwargs)
             return session.run(call, lambda: _state(trainer), lambda state: _adopt(trainer, state))
         finally:
-            strategy._session = strategy._step = None
+            strategy._session = None
 
     def kill(self, signum: Any) -> None:
         """The workers end when rank 0 does."""

@@ -7,11 +7,14 @@ import itertools
 from collections.abc import Iterator, Sized
 from typing import Any
 
+from bcgc_mpi.samples.uncut import copied
+
 
 class Peeking:
     """Stands in for a loader, and passes everything but iteration on to it.
 
-    Nothing is loaded early unless `upcoming` asks for it.
+    Nothing is loaded early unless `upcoming` asks for it. Each batch is a copy, since a loader
+    may refill one buffer.
     """
 
     def __init__(self, loader: Any) -> None:
@@ -31,7 +34,7 @@ class Peeking:
         return len(self._loader)
 
     def __iter__(self) -> Iterator[Any]:
-        vars(self).update(_iterator=iter(self._loader), _ahead=collections.deque())
+        vars(self).update(_iterator=map(copied, self._loader), _ahead=collections.deque())
         return self._batches(self._iterator, self._ahead)
 
     def _batches(self, iterator: Iterator[Any], ahead: collections.deque[Any]) -> Iterator[Any]:

@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.integrations.bridge import Calls, Session, device_number, missing
+from bcgc_mpi.integrations.bridge import Calls, Session, device_number, missing, shadowed
 from bcgc_mpi.runtime import process
 from bcgc_mpi.runtime.transport.environment import hide_launcher, launched
 
@@ -25,14 +25,10 @@ try:
 except ModuleNotFoundError as error:
     raise missing("transformers") from error
 
+from bcgc_mpi.integrations.first_step import FirstStep
 from bcgc_mpi.integrations.peeking import AcceleratePeeking, Peeking
-from bcgc_mpi.integrations.step_loss import Effects, Item, Window
-from bcgc_mpi.integrations.transformers_steps import (
-    RETURNED,
-    TrainerStep,
-    own_attributes,
-    without_count,
-)
+from bcgc_mpi.integrations.step_loss import Item, Window
+from bcgc_mpi.integrations.transformers_steps import RankState, TrainerStep, without_count
 
 if TYPE_CHECKING:
     from bcgc_mpi.integrations.lookahead import Lookahead
@@ -42,6 +38,7 @@ __all__ = ["BcgcTrainer", "distribute"]
 AnyTrainer = TypeVar("AnyTrainer")
 # Their `training_step` computes one loss, and does not look at the gradient.
 _KNOWN_STEPS = ("transformers", "trl", "sentence_transformers", "bcgc_mpi")
+_THE_MODEL = {"model", "model_wrapped"}
 
 
 def _keep_to_one_gpu() -> None:
@@ -77,11 +74,6 @@ def distribute(trainer: AnyTrainer, **options: Any) -> AnyTrainer:
         own.compute_loss = without_count(own.compute_loss)
     else:
         _refuse_what_cannot_work(own.args)
-        if hasattr(own, "_generate_and_score_completions"):
-            raise InputError(
-                f"{type(own).__name__} generates its batches with the model before each step, on "
-                "rank 0 alone, so the workers would have little to do. Run it under DDP."
-            )
         _take_rank(own.args)
         own._bcgc = _Distributed(own, options)
     return trainer
@@ -113,7 +105,7 @@ class _Distributed:
         self._trainer = trainer
         self._calls = Calls(options)
         self._session: Session | None = None
-        self._step: TrainerStep | None = None
+        self._first_step = FirstStep(trainer)
         #: The batches of the present optimizer's step, and how many of them have had their turn.
         self._batches: list[Any] = []
         self._taken = 0
@@ -133,7 +125,11 @@ class _Distributed:
         resuming = bool(resume_from_checkpoint)
         self._earlier = 0 if resuming else self._done
         checkpoint = resume_from_checkpoint if trainer.is_world_process_zero() else None
-        call = functools.partial(self._own["train"], checkpoint, *args, **kwargs)
+
+        def call() -> Any:
+            with self._first_step.watched(None if trainer.is_world_process_zero() else self._open):
+                return self._own["train"](checkpoint, *args, **kwargs)
+
         try:
             return self._on_all_ranks(call, training=True, resuming=resuming)
         finally:
@@ -171,16 +167,16 @@ class _Distributed:
         try:
             return session.run(call, lambda: trainer.state, adopt)
         finally:
-            self._session = self._step = None
+            self._session = None
             self._batches = []
             trainer.is_in_train = False
 
-    def _open(self) -> tuple[Lookahead, TrainerStep]:
+    def _open(self) -> Lookahead:
         session = self._session
         trainer = self._trainer
         args = trainer.args
         assert session is not None
-        if self._step is None:
+        if session.batches is None:
             prepared = trainer.model
             if not session.job.is_master:  # What the trainer's loops do to rank 0's model.
                 prepared = trainer.accelerator.prepare_model(
@@ -188,13 +184,12 @@ class _Distributed:
                 )
                 if not trainer.is_in_train and (args.fp16_full_eval or args.bf16_full_eval):
                     trainer.model.to(torch.float16 if args.fp16_full_eval else torch.bfloat16)
-            self._step = TrainerStep(trainer, prepared, self._own, session.leave_alone)
             # Such as a reference model, or a loss with weights of its own.
-            others = (getattr(trainer, name) for name in sorted(own_attributes(trainer)))
+            others = (vars(trainer)[name] for name in sorted(vars(trainer).keys() - _THE_MODEL))
             modules = [one for one in others if isinstance(one, nn.Module)]
-            session.open(trainer.model, self._step, modules, lengths=self._step.length)
+            session.open(trainer.model, TrainerStep(trainer, prepared, self._own), modules)
         assert session.batches is not None
-        return session.batches, self._step
+        return session.batches
 
     def get_train_dataloader(self) -> Any:
         if self._session and not self._session.job.is_master:
@@ -205,6 +200,7 @@ class _Distributed:
         found = self._own["get_batch_samples"](*args, **kwargs)
         self._batches = found[0]
         self._taken = 0
+        self._first_step.has_batches()
         return found
 
     def compute_loss(
@@ -216,15 +212,19 @@ class _Distributed:
         **more: Any,
     ) -> Any:
         trainer = self._trainer
+        keywords = {"return_outputs": return_outputs, "num_items_in_batch": num_items_in_batch}
+        own = without_count(self._own["compute_loss"])
         if not (self._session and torch.is_grad_enabled()) or return_outputs or more:
             # The caller may differentiate the outputs, so this pass is made here.
-            keywords = {"return_outputs": return_outputs, "num_items_in_batch": num_items_in_batch}
-            return without_count(self._own["compute_loss"])(model, inputs, **keywords, **more)
-        batches, step = self._open()
+            return own(model, inputs, **keywords, **more)
+        altered = self._first_step.reaches_loss(inputs, self._batches)
+        batches = self._open()
         usual = trainer.args.gradient_accumulation_steps
         package = trainer.training_step.__module__.partition(".")[0]
         if usual > 1 and package not in _KNOWN_STEPS:
             batches.take_turns(True, "the trainer's own training_step may need each one's gradient")
+        elif usual > 1 and altered:
+            batches.take_turns(True, "the trainer changes each just before its step")
         following = self._batches[self._taken + 1 :]
         done = self._earlier + trainer.state.global_step * usual + min(self._taken, usual - 1)
         self._taken += 1
@@ -235,16 +235,16 @@ class _Distributed:
             num_items_in_batch.item() if torch.is_tensor(num_items_in_batch) else num_items_in_batch
         )
 
-        def item(batch: Any) -> Item:
-            return Item(batch, {"count": step.count(batch)})
+        def upcoming(count: int) -> list[Item]:
+            return [Item(one, {"last": one is following[-1]}) for one in following[:count]]
 
-        values = step.state() | {"items": items}
-        loss, effects = batches.train(
-            item(inputs), values, lambda count: [*map(item, following[:count])], window
-        )
-        self._replay(step, effects)
-        assert loss is not None
-        return loss.to(trainer.args.device)
+        item = Item(inputs, {"last": not following})
+        if taken := batches.train(item, {"items": items}, upcoming, window):
+            assert taken.loss is not None
+            return taken.loss.to(trainer.args.device)
+        loss = own(model, inputs, **keywords)
+        batches.computed_here(window, loss)
+        return loss
 
     def evaluation_loop(self, dataloader: Any, *args: Any, **kwargs: Any) -> Any:
         self._loader = AcceleratePeeking(dataloader)
@@ -254,50 +254,23 @@ class _Distributed:
             self._loader = None
 
     def prediction_step(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        if not self._session:
-            return self._own["prediction_step"](model, inputs, *args, **kwargs)
-        batches, step = self._open()
         loader = self._loader
 
         def upcoming(count: int) -> list[Item]:
             return [] if loader is None else [Item(one, {}) for one in loader.upcoming(count)]
 
-        values = step.state() | {"prediction": (args, kwargs)}
-        effects = batches.evaluate(Item(inputs, {}), values, upcoming)
-        returned = step.keeper.resolved(effects[RETURNED], self._trainer.args.device)
-        self._replay(step, effects)
-        return returned
-
-    def _replay(self, step: TrainerStep, effects: Effects) -> None:
-        device = self._trainer.args.device
-        logs = [
-            step.keeper.resolved(own, device) for key, own in effects.items() if key[0] == "log"
-        ]
-        step.keeper.replay(effects, device)
-        for figures in logs:
-            self._trainer.log(figures)
-
-
-class _WorkerState:
-    """Accelerate's state of the process, but with this worker's rank.
-
-    The state itself is shared by all `TrainingArguments`, and each new one resets it.
-    """
-
-    def __init__(self, rank: int) -> None:
-        self.process_index = self.local_process_index = rank
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(accelerate.PartialState(), name)
+        values = {"prediction": (args, kwargs)}
+        if self._session and (taken := self._open().evaluate(Item(inputs, {}), values, upcoming)):
+            return taken.returned
+        with shadowed(self._trainer, compute_loss=without_count(self._own["compute_loss"])):
+            return self._own["prediction_step"](model, inputs, *args, **kwargs)
 
 
 def _take_rank(args: TrainingArguments) -> None:
     """Each rank has been told that it is alone. Only rank 0 is to save and to log."""
     args._n_gpu = min(args.n_gpu, 1)  # As the Trainer does, to keep DataParallel away.
     if rank := launched()[1]:
-        args.distributed_state = _WorkerState(rank)
+        args.distributed_state = RankState(rank)
         state = accelerate.PartialState()
         state.process_index = state.local_process_index = rank
 
@@ -310,7 +283,8 @@ def _refuse_what_cannot_work(args: TrainingArguments) -> None:
             )
     if args.auto_find_batch_size:
         raise InputError(
-            "A batch that does not fit a worker is cut anyway. Leave auto_find_batch_size out."
+            "auto_find_batch_size would start again on rank 0 alone. Leave it out, and choose "
+            "per_device_train_batch_size."
         )
     if args.world_size > 1:
         raise InputError(

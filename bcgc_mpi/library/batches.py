@@ -5,31 +5,38 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from bcgc_mpi.backend.randomness import borrowed
-from bcgc_mpi.checking.remedies import Remedies
+from bcgc_mpi.backend.randomness import LOADING, borrowed, reseed
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.files import Notices
 from bcgc_mpi.gradients.batch import Batch
-from bcgc_mpi.gradients.objective import Call
-from bcgc_mpi.mirroring.mirror import DATA, VALIDATION
+from bcgc_mpi.gradients.objective import Call, Objective
 from bcgc_mpi.options import LoopOptions
-from bcgc_mpi.samples.collated import BatchReader, Collated, Unreadable
+from bcgc_mpi.samples.collated import BatchReader, Collated, Unreadable, tensors_in
 from bcgc_mpi.samples.cuts import Cuts
 from bcgc_mpi.samples.datasets import Samples, WholeData
 from bcgc_mpi.samples.lengths import Lengths
-from bcgc_mpi.samples.uncut import Uncut, UncutBatch, pickled_batch
+from bcgc_mpi.samples.uncut import Uncut, UncutBatch, copied, pickled_batch
+from bcgc_mpi.state.patch import DATA, VALIDATION
 
-# An evaluation takes so many samples in one go, and a step that is given no indices so many.
+# An evaluation that may be cut takes so many samples in one go, and a step with no indices so many.
 _MOST_EVALUATED, _MOST_READ_HERE, _MOST_WHOLE = 1 << 16, 1 << 12, 1 << 31
-
 # One call of `accumulate` takes at most so many batches.
 _MOST_BATCHES = 1 << 16
+
+_BY_NUMBER = (
+    "pass a number such as cut=32 to start() or connect(): that is gradient accumulation over "
+    "pieces of so many samples, which suits any loss"
+)
+_ANYWHERE = '. If the loss is a mean over samples that do not affect each other, pass cut="always"'
+_OWN_BATCHES = "pass several smaller batches to accumulate(), since this one cannot be cut by rows"
 
 
 class Batches:
@@ -37,19 +44,20 @@ class Batches:
 
     def __init__(
         self,
+        objective: Objective,
         data: dict[str, WholeData],
         loop: LoopOptions,
-        collates: bool,
         workers: int,
-        remedies: Remedies | None,
+        travel: bool,
     ) -> None:
-        """`collates`: there is a `collate_fn`. In one process there are no `remedies`."""
+        """Unless the batches `travel`, they are computed in this process."""
+        self._objective = objective
         self._data = data
         self._loop = loop
-        self._collates = collates
         self._workers = workers
-        self._remedies = remedies
+        self._travel = travel
         self._reader = BatchReader()
+        self._notices = Notices()
         self._all: Cuts | None = None
         self._lengths = None if loop.lengths is None else Lengths(loop.lengths, data.get(DATA))
 
@@ -58,7 +66,7 @@ class Batches:
         if DATA not in self._data:
             if given is None:
                 raise InputError("There is no data set, so backward() needs a batch.")
-            return self.of_one(given, call, step)
+            return self._of_one(given, call, step)
         ring = self._data[DATA].ring
         if given is None and ring.size > _MOST_WHOLE:
             raise InputError(f"All {ring.size} samples are too many for one step. Pass indices.")
@@ -69,52 +77,58 @@ class Batches:
         cuts = self._cuts(DATA, np.arange(ring.size) if given is None else given)
         return Batch(step, cuts, call, DATA, upcoming=following)
 
-    def listed(self, given: Any) -> list[Any]:
-        """Return the batches that `accumulate` was given, or refuse them."""
+    def for_accumulate(self, given: Any, call: Call, step: int) -> Batch:
+        """Each batch is read before the next is drawn, since a generator may refill one buffer."""
         lone = isinstance(given, torch.Tensor | np.ndarray | Mapping | str | bytes)
         if lone or not isinstance(given, Iterable):
             raise InputError(
                 f"accumulate() takes a list of batches, not one {type(given).__name__}. For a "
                 "single batch, use backward(), or put it in a list."
             )
-        batches = list(itertools.islice(given, _MOST_BATCHES + 1))
-        if not batches:
+        drawn = enumerate(itertools.islice(given, _MOST_BATCHES + 1))
+        read: list[Any]
+        if DATA in self._data:
+            read = [self._positions(indices, number) for number, indices in drawn]
+        else:
+            lasts = isinstance(given, Sequence)
+            read = [self.uncut(one, f"batches[{number}]", lasts) for number, one in drawn]
+        if not read:
             raise InputError("accumulate() got an empty list. Pass one batch at least.")
-        if len(batches) > _MOST_BATCHES:
+        if len(read) > _MOST_BATCHES:
             raise InputError(f"accumulate() takes up to {_MOST_BATCHES} batches. Pass one step's.")
-        return batches
-
-    def for_accumulate(self, batches: list[Any], call: Call, step: int) -> Batch:
-        """With a data set, each batch is a list of indices."""
-        call = dataclasses.replace(call, batches=len(batches))
+        call = dataclasses.replace(call, batches=len(read))
         if DATA not in self._data:
-            return self.of_several(batches, call, step)
-        positions = []
-        for number, indices in enumerate(batches):
-            try:
-                positions.append(self._data[DATA].ring.positions(indices))
-            except (InputError, TypeError, ValueError) as error:
-                cause = str(error).replace("backward()", "accumulate()")
-                raise InputError(f"batches[{number}]: {cause}") from None
-        sizes = list(map(len, positions))
-        cuts = Cuts.of_batches(np.concatenate(positions), sizes, float(np.mean(sizes)))
+            return self.of_several(read, call, step)
+        sizes = list(map(len, read))
+        cuts = Cuts.of_batches(np.concatenate(read), sizes, float(np.mean(sizes)))
         return Batch(step, cuts, call, DATA)
 
-    def of_several(self, batches: list[Any], call: Call, number: int) -> Batch:
-        """Return whole batches of any kind, each of which is one pass."""
-        uncut = []
-        for place, batch in enumerate(batches):
-            name = f"batches[{place}]" if call.batches else "the batch"
-            pickled = self._remedies is not None
-            content = pickled_batch(batch, name) if pickled else batch
-            uncut.append(UncutBatch(content, pickled, self._size_of(batch), self._lists(batch)))
-        samples = float(np.mean([one.samples for one in uncut]))
-        cuts = Cuts.of_batches(np.arange(len(uncut)), [1] * len(uncut), samples)
-        return Batch(number, cuts, call, DATA, Uncut(uncut))
+    def _positions(self, indices: Any, number: int) -> np.ndarray:
+        try:
+            return self._data[DATA].ring.positions(indices)
+        except (InputError, TypeError, ValueError) as error:
+            cause = str(error).replace("backward()", "accumulate()")
+            raise InputError(f"batches[{number}]: {cause}") from None
+
+    def uncut(self, batch: Any, name: str = "the batch", lasts: bool = True) -> UncutBatch:
+        """Return a batch of any kind as one pass. Unless it `lasts`, its memory may be refilled."""
+        return self._uncut(batch, name, lasts, self._size_of(batch), self._lists(batch))
+
+    def _uncut(self, batch: Any, name: str, lasts: bool, size: int, listed: bool) -> UncutBatch:
+        if not self._travel:
+            return UncutBatch(batch if lasts else copied(batch), False, (), size, listed)
+        content, leaves = pickled_batch(batch, name)
+        return UncutBatch(content, True, leaves, size, listed)
+
+    def of_several(self, batches: list[UncutBatch], call: Call, number: int) -> Batch:
+        """Return a step or an evaluation of whole batches."""
+        samples = sum(one.samples for one in batches)
+        cuts = Cuts.of_batches(np.arange(len(batches)), [1] * len(batches), samples / len(batches))
+        return Batch(number, cuts, dataclasses.replace(call, samples=samples), DATA, Uncut(batches))
 
     def _lists(self, batch: Any) -> bool:
         """Return whether the batch is a list of samples for the `collate_fn`."""
-        if not (self._collates and type(batch) is list and batch):
+        if not (self._objective.collate_fn and type(batch) is list and batch):
             return False
         if not isinstance(batch[0], torch.Tensor | np.ndarray):
             return True
@@ -135,13 +149,12 @@ class Batches:
         own = any(given is data.dataset for data in self._data.values())
         return isinstance(given, DataLoader | IterableDataset | Iterator) and not own
 
-    def for_evaluation(self, given: Any, call: Call) -> Iterator[Batch]:
+    def for_evaluation(self, given: Any, call: Call, step: int) -> Iterator[Batch]:
         """Return the batches of anything but a loader. They still need their numbers."""
         source = next((name for name, own in self._data.items() if given is own.dataset), None)
         if given is None or source:
-            if (
-                source := source or (VALIDATION if VALIDATION in self._data else DATA)
-            ) not in self._data:
+            source = source or (VALIDATION if VALIDATION in self._data else DATA)
+            if source not in self._data:
                 raise InputError(
                     "evaluate() needs a batch, or validation= in start() or connect()."
                 )
@@ -151,50 +164,101 @@ class Batches:
             data = WholeData(given)
             for indices in self._stretches(data.ring.size, _MOST_READ_HERE):
                 with borrowed():
+                    reseed(step, int(indices[0]), purpose=LOADING)
                     samples = data.take(data.ring.positions(indices))
-                yield self.carrying(samples, call, 0)
+                yield Batch(0, self._cuts_of(samples), call, DATA, samples)
         elif DATA in self._data and _are_indices(given):
             yield Batch(0, self._cuts(DATA, given), call, DATA)
         else:
-            yield self.of_one(given, call, 0)
+            yield self._of_one(given, call, 0)
 
     def _stretches(self, size: int, most: int) -> Iterator[np.ndarray]:
-        most = max(most - most % self._loop.multiple_of, self._loop.multiple_of)
+        cut = self._loop.cut
+        unit = cut if isinstance(cut, int) else self._loop.multiple_of if cut == "always" else size
+        most = max(most - most % unit, unit)
         return (np.arange(start, min(start + most, size)) for start in range(0, size, most))
 
     def _cuts(self, source: str, indices: Any) -> Cuts:
         data = self._data[source]
         positions = data.ring.positions(indices)
+        if self._loop.cut != "always":
+            return self._in_pieces(positions)
         if self._loop.placed:
             return Cuts.by_position(positions)
         cuts = Cuts.in_groups(positions, self._loop.multiple_of)
         lengths = self._lengths.in_data(data, positions) if self._lengths else None
         return cuts if lengths is None else cuts.by_length(lengths, self._workers)
 
-    def of_one(self, given: Any, call: Call, step: int) -> Batch:
-        """Return one batch, ready to be cut if its shape is clear."""
-        if self._lists(given):
-            return self.carrying(Samples(None, given), call, step)
-        try:
-            samples, clear = self._reader.read(given)
-            cause = "One of its lists can be read as fields or as samples"
-        except Unreadable as unreadable:
-            if self._loop.cut == "always":
-                raise
-            clear = False
-            cause = unreadable.cause
-        if clear:
-            return self.carrying(samples, call, step)
-        batch = self.of_several([given], call, step)
-        if self._remedies and self._loop.cut != "never":
-            self._remedies.stays_whole(cause, call.gradient)
-        return batch
-
-    def carrying(self, samples: Samples | Collated, call: Call, step: int) -> Batch:
+    def _cuts_of(self, samples: Samples | Collated) -> Cuts:
+        if self._loop.cut != "always":
+            return self._in_pieces(np.arange(samples.size))
         cuts = Cuts.in_groups(np.arange(samples.size), self._loop.multiple_of)
-        if self._lengths:
-            cuts = cuts.by_length(self._lengths.of(samples), self._workers)
-        return Batch(step, cuts, call, DATA, samples)
+        return cuts.by_length(self._lengths.of(samples), self._workers) if self._lengths else cuts
+
+    def _in_pieces(self, positions: np.ndarray) -> Cuts:
+        """Return pieces of as many samples as the script has said, or else just one."""
+        size = len(positions)
+        piece = self._loop.cut if isinstance(self._loop.cut, int) else size
+        self._tell_how_to_cut(size)
+        sizes = [min(piece, size - start) for start in range(0, size, piece)]
+        return Cuts.of_batches(positions, sizes, size / len(sizes))
+
+    def _of_one(self, given: Any, call: Call, step: int) -> Batch:
+        """Return one batch of the user's, cut as the script has said."""
+        cut = self._loop.cut
+        if cut in ("auto", "never"):
+            whole = self.uncut(given)
+            self._tell_how_to_cut(whole.samples, given)
+            return self.of_several([whole], call, step)
+        samples, clear = self._read(given)
+        if isinstance(cut, int):
+            return self.of_several(self._pieces(given, samples, clear, cut), call, step)
+        if clear and not any(tensor.requires_grad for tensor in tensors_in(given)):
+            return Batch(step, self._cuts_of(samples), call, DATA, samples)
+        if self._workers > 1:
+            cause = "has a tensor that requires a gradient. Pass a number such as cut=32"
+            if not clear:
+                cause = "has a list that can be read as fields or as samples. Make it a dict"
+            self._notices.warn(
+                f"One worker computes the whole of a batch that {cause} to share it."
+            )
+        return self.of_several([self.uncut(given)], call, step)
+
+    def _read(self, given: Any) -> tuple[Samples | Collated, bool]:
+        return (Samples(None, given), True) if self._lists(given) else self._reader.read(given)
+
+    def _pieces(
+        self, given: Any, samples: Samples | Collated, clear: bool, cut: int
+    ) -> list[UncutBatch]:
+        if not clear and self._size_of(given) > cut:
+            raise Unreadable(
+                "One of the batch's lists can be read as fields or as samples",
+                "Put its fields in a dict, or pass the pieces to accumulate().",
+            )
+        listed = isinstance(samples, Samples)
+        pieces = []
+        for rows in np.split(np.arange(samples.size), range(cut, samples.size, cut)):
+            part = samples.take(rows)
+            batch = part.items if isinstance(part, Samples) else part.batch
+            pieces.append(self._uncut(batch, "the batch", True, len(rows), listed))
+        return pieces
+
+    def _tell_how_to_cut(self, size: int, batch: Any = None) -> None:
+        """Say once that only one worker is busy, if the script has not said how to cut."""
+        if self._loop.cut != "auto" or min(size, self._workers) < 2 or self._notices.gave("cut"):
+            return
+        normalises = any(isinstance(one, _BatchNorm) for one in self._objective.whole.modules())
+        remedy = _BY_NUMBER if normalises else _BY_NUMBER + _ANYWHERE
+        try:
+            if batch is not None:
+                self._read(batch)
+        except InputError:
+            remedy = _OWN_BATCHES
+        self._notices.warn(
+            f"Each batch is one pass, so only 1 of {self._workers} workers is busy. To share the "
+            f"work, {remedy}.",
+            about="cut",
+        )
 
 
 def _are_indices(given: Any) -> bool:

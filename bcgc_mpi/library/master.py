@@ -11,23 +11,21 @@ from typing import Any
 
 import torch
 
-from bcgc_mpi.checking.cut_guard import TooLargeWhole
-from bcgc_mpi.checking.observer import NeedsTurns
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import Notices
 from bcgc_mpi.gradients.batch import Batch
-from bcgc_mpi.gradients.objective import Call, Objective, gradients_apart
-from bcgc_mpi.gradients.outputs import Output, assembled
-from bcgc_mpi.gradients.total import means
+from bcgc_mpi.gradients.objective import Call, Objective
+from bcgc_mpi.gradients.outputs import Output, Sums, added_up, assembled, means
 from bcgc_mpi.library.batches import Batches
-from bcgc_mpi.library.engines import Result, Workers, workers
+from bcgc_mpi.library.engines import Workers, workers
 from bcgc_mpi.library.one_process import OneProcess
-from bcgc_mpi.mirroring.mirror import DATA
+from bcgc_mpi.library.plain import Result
 from bcgc_mpi.options import CONNECT_DEFAULTS, LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.samples.datasets import WholeData
 from bcgc_mpi.samples.ring import Epochs, Ring
+from bcgc_mpi.state.patch import DATA
 
 # Evaluations are numbered downwards, from the step times this.
 _EVALUATIONS_PER_STEP = 1 << 24
@@ -48,21 +46,19 @@ class Master:
         objective: Objective,
         data: dict[str, WholeData],
         seed: int,
-        loop: LoopOptions,
     ) -> None:
         self._engine = engine
         self._objective = objective
-        self._loop = loop
-        self._batches = Batches(
-            data, loop, objective.collate_fn is not None, engine.count, engine.remedies
-        )
+        self._data = data
+        self._travel = isinstance(engine, Workers)
+        self._batches = Batches(objective, data, engine.loop, engine.count, self._travel)
         self._ring = data[DATA].ring if DATA in data else None
         self._epochs = Epochs(self._ring or Ring(1), seed)
         self._metrics: dict[str, float] = {}
         self._outputs: dict[str, Any] = {}
         self._step = self._evaluations = 0
-        #: A loader's batches are too large to stay whole, or the user wants them cut.
-        self._cuts_loaders = loop.cut == "always"
+        #: The loss has been seen to take a derivative in an evaluation.
+        self._derives = False
         self._open, self._notices = True, Notices()
 
     def backward(self, indices: Any = None, **values: Any) -> float:
@@ -71,12 +67,14 @@ class Master:
         Without a data set, pass the batch itself, as a `DataLoader` yields it. With one, pass its
         indices, or nothing for all. `values` go to `loss_fn` as keyword arguments.
 
-        The batch is cut into passes for the workers if that is proved to change nothing. Otherwise
-        one worker computes it whole, and a warning says why. Raises `InputError` for a batch that
-        cannot be used, and `TrainingError` if `loss_fn` raises on a worker.
+        The batch is cut into passes for the workers as the session's `cut` says, and by default is
+        one pass. Raises `InputError` for a batch that cannot be used or contradicts that `cut`, and
+        `TrainingError` if `loss_fn` raises on a worker. The gradient is then not applied.
         """
         call, epochs = self._call(values, gradient=True), self._epochs
-        in_order = self._loop.num_workers and isinstance(indices, list) and indices == epochs.latest
+        in_order = (
+            self._engine.loop.num_workers and isinstance(indices, list) and indices == epochs.latest
+        )
         batch = self._batches.for_backward(
             indices, call, self._step + 1, epochs.upcoming if in_order else None
         )
@@ -94,36 +92,9 @@ class Master:
         to `loss_fn` as keyword arguments. It raises what `backward` does.
         """
         call = self._call(values, gradient=True)
-        batches = self._batches.listed(batches)
-        try:
-            results = [self._compute(self._batches.for_accumulate(batches, call, self._step + 1))]
-        except NeedsTurns as need:
-            self._step -= 1
-            self._tell_of_turns(need)
-            results = self._accumulate_in_turn(batches, call)
-        self._metrics = self._conclude(results)
+        batch = self._batches.for_accumulate(batches, call, self._step + 1)
+        self._metrics = self._conclude([self._compute(batch)])
         return self._metrics["loss"]
-
-    def _accumulate_in_turn(self, batches: list[Any], call: Call) -> list[tuple[Result, int]]:
-        """Each batch is a step of its own, and their gradients reach `.grad` together."""
-        results = []
-        sums: dict[torch.Tensor, torch.Tensor] = {}
-        for batch in batches:
-            with gradients_apart(self._objective.whole) as found:
-                results.append(
-                    self._compute(self._batches.for_accumulate([batch], call, self._step + 1))
-                )
-            count = results[-1][0].sums["loss"][1] or 1
-            for parameter, gradient in found.items():
-                weighted = gradient * count
-                sums[parameter] = sums[parameter] + weighted if parameter in sums else weighted
-        total = sum(result.sums["loss"][1] for result, _ in results) or 1
-        torch.autograd.backward([*sums], [one / total for one in sums.values()])
-        return results
-
-    def _tell_of_turns(self, need: NeedsTurns) -> None:
-        assert self._engine.remedies is not None
-        self._engine.remedies.one_after_another(need.args[0])
 
     def evaluate(self, data: Any = None, **values: Any) -> dict[str, float]:
         """Return the loss and the metrics over `data`, with no gradient, in the model's own mode.
@@ -133,55 +104,59 @@ class Master:
         """
         call = self._call(values, gradient=False)
         if not self._batches.is_loader(data):
-            return self._conclude(map(self._compute, self._batches.for_evaluation(data, call)))
-        loader = iter(data)
-        size = _BATCHES_PER_WORKER * self._engine.count if self._engine.remedies else 1
+            batches = self._batches.for_evaluation(data, call, self._step)
+            return self._conclude(map(self._evaluate, batches))
+        size = _BATCHES_PER_WORKER * self._engine.count if self._travel else 1
+        loader = map(self._batches.uncut, data)
         groups = iter(lambda: list(itertools.islice(loader, size)), [])
-        return self._conclude(one for group in groups for one in self._evaluate_whole(group, call))
+        return self._conclude(
+            self._evaluate(self._batches.of_several(group, call, 0)) for group in groups
+        )
 
-    def _evaluate_whole(self, batches: list[Any], call: Call) -> list[tuple[Result, int]]:
-        if not self._cuts_loaders:
+    def _evaluate(self, batch: Batch) -> tuple[Result, int]:
+        """No graph is built, unless the loss fails for lack of one."""
+        if not self._derives:
             try:
-                return [self._compute(self._batches.of_several(batches, call, 0))]
-            except NeedsTurns as need:
-                self._tell_of_turns(need)
-                return [one for batch in batches for one in self._evaluate_whole([batch], call)]
-            except TooLargeWhole:
-                if self._loop.cut == "never":
+                return self._compute(batch)
+            except RuntimeError as error:
+                if "does not require grad" not in str(error):
                     raise
-                self._cuts_loaders = True
-        return [self._compute(self._batches.of_one(batch, call, 0)) for batch in batches]
+        with_graph = dataclasses.replace(batch.call, derives=True)
+        result = self._compute(dataclasses.replace(batch, call=with_graph))
+        self._derives = True
+        return result
 
     def _call(self, values: dict[str, Any], gradient: bool) -> Call:
         if not self._open:
             raise TrainingError("The master works only inside the `with connect(...)` block.")
+        for data in self._data.values():
+            data.check_length()
         return Call.here(values, self._objective.device, gradient)
+
+    def _numbered(self, batch: Batch) -> Batch:
+        """Count one step or evaluation. An evaluation gets its number here."""
+        if batch.call.gradient:
+            self._step = batch.number
+            self._evaluations = 0
+            self._engine.reach(self._step)
+            return batch
+        self._evaluations += 1
+        number = -self._step * _EVALUATIONS_PER_STEP - self._evaluations
+        return dataclasses.replace(batch, number=number)
 
     def _compute(self, batch: Batch) -> tuple[Result, int]:
         """Count and compute one step or evaluation. Returns its result and its number of slots."""
-        if batch.call.gradient:
-            self._step += 1
-            self._evaluations = 0
-            self._engine.reach(self._step)
-        else:
-            self._evaluations += 1
-            number = -self._step * _EVALUATIONS_PER_STEP - self._evaluations
-            batch = dataclasses.replace(batch, number=number)
-        # Tensors that were made in inference mode could not be used in a later step.
-        inferring = torch.is_inference_mode_enabled()
-        with torch.inference_mode(False) if inferring else contextlib.nullcontext():
-            return self._engine.compute(batch), batch.cuts.size
+        with outside_inference_mode():
+            return self._engine.compute(self._numbered(batch)), batch.cuts.size
 
     def _conclude(self, results: Iterable[tuple[Result, int]]) -> dict[str, float]:
         """Put the results of one call together: set `outputs`, and return the means."""
-        sums: dict[str, tuple[float, float]] = {}
+        sums: Sums = {}
         outputs = []
         size = 0
         for result, slots in results:
-            for name, (total, count) in result.sums.items():
-                before = sums.get(name, (0.0, 0.0))
-                sums[name] = before[0] + total, before[1] + count
-            outputs += [Output(own + size, entries) for own, entries in result.outputs]
+            sums = added_up([sums, result.sums])
+            outputs += [Output(one.slots + size, {}, one.entries) for one in result.outputs]
             size += slots
         if not size:
             raise InputError("evaluate() got no batch. Pass one sample at least.")
@@ -190,7 +165,7 @@ class Master:
                 "loss_fn counted nothing in a whole batch, and its sum is not 0. The sum is taken "
                 "as the loss, as if the count were 1."
             )
-        self._outputs = assembled(outputs, size, self._objective.device, self._notices)
+        self._outputs = assembled(outputs, size, self._objective.device)
         return means(sums)
 
     @property
@@ -249,6 +224,12 @@ class Master:
         self._epochs.restore(int(state["epoch"]), int(state["used"]), bool(state.get("strided")))
 
 
+def outside_inference_mode() -> contextlib.AbstractContextManager[Any]:
+    """Tensors that were made in inference mode could not be used in a later step."""
+    inferring = torch.is_inference_mode_enabled()
+    return torch.inference_mode(False) if inferring else contextlib.nullcontext()
+
+
 def engine_of(master: Master) -> Workers:
     """For this package's own training loop."""
     assert isinstance(master._engine, Workers)
@@ -277,6 +258,6 @@ def lead(
             if job
             else OneProcess(own, data, options, loop)
         )
-        master = Master(engine, own, data, options.seed, loop)
+        master = Master(engine, own, data, options.seed)
         closing.callback(setattr, master, "_open", False)
         yield master

@@ -87,11 +87,12 @@ def connect(
     validation: Any = None,
     collate_fn: Callable[[list[Any]], Any] | None = None,
     sync: Sequence[Any] = (),
+    frozen: Sequence[Any] = (),
     multiple_of: int = 1,
     lengths: Any = None,
     num_workers: int = 0,
     check: bool = True,
-    cut: str = "auto",
+    cut: str | int = "auto",
     **options: Any,
 ) -> Iterator[Master | None]:
     """Yield the master on rank 0. The other ranks work until it leaves, and then get None.
@@ -99,15 +100,17 @@ def connect(
     `loss_fn(model, batch, **values)` returns the batch's mean loss, `(sum, count)`, or a dict of
     those with a "loss". With a `dataset`, `master.backward` takes indices, and without one,
     batches. `validation` is the data set of `master.evaluate`. Workers may pass None for either.
-    `sync` lists more modules, tensors and objects that are to follow rank 0's.
+    `sync` lists more modules and tensors that are trained. `frozen` lists objects that stay as they
+    are during the session, so that no step has to look at them.
 
-    The remaining arguments are read on rank 0 only. With `cut="auto"`, a batch of `backward` is cut
-    into passes only while a comparison shows that this changes nothing. `"always"` cuts it and
-    warns of a difference, and `"never"` keeps it whole. A pass is made of whole groups of
-    `multiple_of` neighbours in the batch. With `lengths`, a list or a function of a sample, it
-    holds samples of like length. `num_workers` processes load each worker's samples. `check=False`
-    turns all checks off, and cuts unproved. `options` are the flags of `bcgc train`, with
-    underscores. Anything that cannot be used raises `InputError` on rank 0.
+    The remaining arguments are read on rank 0 only. `cut` says how `backward` may cut a batch. A
+    number gives gradient accumulation over pieces of so many samples. `"always"` declares that the
+    samples do not affect each other, so that it may be cut anywhere. By default it is one pass, and
+    `"never"` says so on purpose. A pass is made of whole groups of `multiple_of` neighbours in the
+    batch. With `lengths`, a list or a function of a sample, it holds samples of like length. Both
+    imply `"always"`. `num_workers` processes load each worker's samples. With `check=False`, rank 0
+    runs no pass as a check. `options` are the flags of `bcgc train`, with underscores. Anything
+    that cannot be used raises `InputError` on rank 0.
     """
     from bcgc_mpi.gradients.objective import Objective
 
@@ -118,7 +121,7 @@ def connect(
         )
     job, objective = (
         None if process.alone() else process.start(),
-        functools.partial(Objective, model, loss_fn, collate_fn, sync),
+        functools.partial(Objective, model, loss_fn, collate_fn, sync, frozen),
     )
     given = {"dataset": dataset, "validation": validation}
     datasets = {name: own for name, own in given.items() if own is not None}

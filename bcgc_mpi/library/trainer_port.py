@@ -2,93 +2,122 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-
 from bcgc_mpi.gradients.batch import Batch
-from bcgc_mpi.gradients.objective import gradients_apart
-from bcgc_mpi.library.master import Master, engine_of
-from bcgc_mpi.library.signals import signals_deferred
-from bcgc_mpi.mirroring.walking import Path
+from bcgc_mpi.gradients.outputs import Output
+from bcgc_mpi.library.engines import Shared
+from bcgc_mpi.library.master import Master, engine_of, outside_inference_mode
+from bcgc_mpi.samples.uncut import UncutBatch
+from bcgc_mpi.state.contents import Generator
+from bcgc_mpi.state.hashing import Fingerprint, settled
+from bcgc_mpi.state.look import Change, rebound_slots
+from bcgc_mpi.state.values import is_singleton
 
 
-class Computed(NamedTuple):
-    """What a step has given. Its gradient is here, and not yet in any `.grad`."""
+class Staleness(NamedTuple):
+    """Something that rank 0 has changed since the latest batches were computed."""
 
-    loss: float
-    gradients: dict[torch.Tensor, torch.Tensor]
-    #: By name, each pass's slots and `PerPass` value.
-    outputs: dict[str, list[tuple[np.ndarray, Any]]]
+    name: str
+    #: The next batches get a stand-in for it, which shows whether they read it at all.
+    is_learnt: bool = False
 
 
 class TrainerPort:
-    """Computes a trainer's batches. A `step` of None is an evaluation."""
+    """Computes a trainer's batches, whole. A `step` of None is an evaluation."""
 
-    def __init__(self, master: Master) -> None:
+    def __init__(self, master: Master, unread: Mapping[str, Sequence[str]]) -> None:
+        """By the name of an object, `unread` has attributes that change between two batches."""
         self._master = master
         self._engine = engine_of(master)
         self._model = self._engine.coordinator.model
         self.workers = self._engine.count
-        self.remedies = self._engine.remedies
-        #: With `sync`, the paths of the model's attributes begin with one more name.
-        self.is_wrapped = self._model.objective.whole is not self._model.objective.model
-        self.cut = master._loop.cut
-        # A framework sets attributes in hooks that only rank 0 runs.
-        self._model.mirror.resend(None)
+        self.cut = self._engine.loop.cut
+        self._weights: list[Fingerprint] = []
+        for holder, attributes in unread.items():
+            self._model.records.assume(holder, attributes)
 
-    def whole(self, batches: list[Any], values: Mapping[str, Any], step: int | None) -> Computed:
-        """Compute each batch as one pass. Raises `NeedsTurns` or `TooLargeWhole` if it cannot."""
-        call = self._master._call(dict(values), gradient=step is not None)
-        call = dataclasses.replace(call, batches=len(batches) * call.gradient)
-        return self._compute(self._master._batches.of_several(batches, call, step or 0))
+    def uncut(self, batch: Any) -> UncutBatch:
+        """Return a batch as it is now, for `share`."""
+        return self._master._batches.uncut(batch)
 
-    def again(self, batches: list[Any], values: Mapping[str, Any], step: int) -> Computed:
-        """Compute the first of the latest `whole` batches again, with the model as it was then."""
-        with self._model.as_in_latest_round():
-            return self.whole(batches, values, step)
+    def share(
+        self, batches: list[UncutBatch], values: Mapping[str, Any], step: int | None
+    ) -> Shared | None:
+        """Have the workers compute the batches. Return None if rank 0 is to compute the first."""
+        with outside_inference_mode(), self._engine.stepping() as handle_signals:
+            batch = self._engine.coordinator.accept(self._batch(batches, values, step))
+            shared = self._engine.share(batch, handle_signals)
+            if shared and not self._model.pinned:
+                self._engine.record(batch, shared)
+                if len(batches) > 1:
+                    self._keep_for_later()
+            return shared
 
-    def single(self, batch: Any, values: Mapping[str, Any], step: int | None) -> Computed:
-        """Compute one batch, which is cut if the session's rule allows that."""
-        return self._compute(self._one(batch, values, step))
+    def again(self, batches: list[UncutBatch], values: Mapping[str, Any], step: int) -> Shared:
+        """Compute the first of the latest batches again, with the state as it was then."""
+        self._model.pinned = True
+        try:
+            shared = self.share(batches, values, step)
+        finally:
+            self._model.pinned = False
+        assert shared is not None
+        return shared
 
-    def obstacle(self, batch: Any, values: Mapping[str, Any], optional: bool) -> str:
-        """Return why such a training batch would stay whole, or nothing. No step is made.
+    def computed_here(self, step: int, loss: float) -> None:
+        """Record a training batch that the framework has computed itself."""
+        self._engine.reach(step)
+        self._engine.record_own({"loss": (loss, 1.0)})
 
-        An `optional` way to cut is ruled out wherever it would be used unproved.
-        """
-        one = self._one(batch, values, step=1)
-        if one.cuts.whole:
-            return "Its parts do not agree on the number of samples"
-        if optional and not self._engine.guard.proves(one):
-            return "It is not compared whole and cut"
-        with signals_deferred():
-            return self._engine.guard.obstacle(self._engine.loop.begin(one))
+    def replay(self, output: Output, outside: Mapping[str, Any]) -> None:
+        """Do on rank 0 what one batch's step has done."""
+        self._engine.replay(output, outside)
 
-    @property
-    def stayed_whole(self) -> bool:
-        """Whether the latest `single` batch was one pass although it had several samples."""
-        return self._engine.coordinator.latest.round.batch.cuts.whole
-
-    def changes(self, thoroughly: bool) -> list[Path]:
-        """Return what rank 0 has changed in the model since the latest batches were computed."""
-        return self._model.changes_since_round(thoroughly)
-
-    def _one(self, batch: Any, values: Mapping[str, Any], step: int | None) -> Batch:
-        call = self._master._call(dict(values), gradient=step is not None)
-        return self._master._batches.of_one(batch, call, step or 0)
-
-    def _compute(self, batch: Batch) -> Computed:
+    def _batch(
+        self, batches: list[UncutBatch], values: Mapping[str, Any], step: int | None
+    ) -> Batch:
         master = self._master
-        apart: contextlib.AbstractContextManager[Any] = contextlib.nullcontext({})
-        if batch.call.gradient:
-            master.load_state_dict(master.state_dict() | {"step": batch.number - 1})
-            apart = gradients_apart(self._model.objective.whole)
-        with apart as gradients:
-            loss = master._conclude([master._compute(batch)])["loss"]
-        outputs: Any = master.outputs
-        return Computed(loss, gradients, outputs)
+        call = master._call(dict(values), gradient=step is not None)
+        call = dataclasses.replace(call, batches=len(batches) * call.gradient)
+        return master._numbered(master._batches.of_several(batches, call, step or 0))
+
+    def _keep_for_later(self) -> None:
+        """Keep what `again` and `staleness` need of the state, before a hook can change that."""
+        inbox = self._engine.coordinator.inbox
+        for rank in inbox.liveness.answering():
+            self._model.mirror.prepare(inbox.peers[rank].holding)
+        self._weights = self._measure_weights()
+
+    def _measure_weights(self) -> list[Fingerprint]:
+        nodes = map(self._model.mirror.graph.node_of, self._model.layout.trained)
+        return settled([node.measure() for node in nodes if node and not node.frozen])
+
+    def staleness(self, outputs: Sequence[Output]) -> Staleness | None:
+        """Return a change that the latest batches, which gave these outputs, might have read."""
+        if self._measure_weights() != self._weights:
+            return Staleness("a weight")
+        nodes = self._model.mirror.graph.nodes
+        layers = {nodes[key].value for output in outputs for key in output.effects.updated}
+        statistics = {id(buffer) for layer in layers for buffer in layer.buffers()}
+        found = []
+        for change in self._model.mirror.unfollowed():
+            node = change.node
+            if not (
+                type(node) is Generator or id(node.value) in statistics or self._unread(change)
+            ):
+                slots = rebound_slots(change)
+                name = node.name_of(slots[0]) if slots else node.name
+                found.append(Staleness(name, self._model.records.expect(node, slots)))
+        return min(found, key=lambda one: one.is_learnt, default=None)
+
+    def _unread(self, change: Change) -> bool:
+        """Return whether the passes had a stand-in in each slot that has changed."""
+        node = change.node
+        slots = rebound_slots(change)
+        if slots is None or change.parts is None:
+            return False
+        values = [parts[slot] for parts in (node.parts, change.parts) for slot in slots]
+        bindings = {(node.key, slot) for slot in slots}
+        return bindings.issubset(self._model.rules.bindings) and not any(map(is_singleton, values))

@@ -127,7 +127,7 @@ class Recorder:
         self._chart(
             number, {name: record[name] for name in ("loss", "seconds")} | record.get("metrics", {})
         )
-        self._latest = self._coordinator.steps
+        self._latest = None if record.get("on_rank_0") else self._coordinator.steps
         # Ten timelines for each power of ten, and one a minute.
         if number % 10 ** (len(str(number)) - 1) == 0 or time.monotonic() - self._drawn > 60:
             self._draw()

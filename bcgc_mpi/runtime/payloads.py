@@ -15,6 +15,7 @@ from bcgc_mpi.runtime.transport.interface import Machine, Resources
 from bcgc_mpi.samples.contents import Contents
 from bcgc_mpi.samples.cuts import Cuts
 from bcgc_mpi.samples.datasets import Shipment
+from bcgc_mpi.state.watch import Rules
 from bcgc_mpi.version import __version__
 
 
@@ -28,9 +29,8 @@ class Greeting:
     error: str = ""
     #: The address of a file that rank 0 can open only if the two may share memory.
     memory_token: str = ""
-    #: The model's `signature`, and a fingerprint of its frozen weights.
+    #: The model's `signature`.
     model: list[str] = field(default_factory=list)
-    frozen: str = ""
     #: By the name of each data set that it has: the length, and a description of the samples.
     samples: dict[str, int] = field(default_factory=dict)
     contents: dict[str, Contents] = field(default_factory=dict)
@@ -77,8 +77,6 @@ class Assignment:
     repeated: bool
     #: So many neighbours in a batch stay together.
     group: int
-    #: It reports what its passes write.
-    watches: bool
     #: None if the worker has it already.
     layout: Spec | None
     #: None if it uses a data set of its own.
@@ -88,18 +86,15 @@ class Assignment:
 class StepInputs(NamedTuple):
     """What a worker needs for a step, besides the weights and the samples."""
 
-    #: A byte for each module: whether it is training.
-    modes: bytes
     call: Call
     source: str
     #: The batch's samples. Sums are divided by it, which spares the master a sweep.
     size: int
     #: Each pass is a whole batch, so one that runs out of memory cannot be halved.
     whole: bool
-    #: A check follows, so the worker notes what its weights are before any pass.
-    watched: bool
-    #: What rank 0 has changed since the worker last heard.
-    changes: bytes
+    rules: Rules
+    #: Each pass's `Output` is wanted, even if it has only the loss.
+    reported: bool
     #: For a coded step: the batch unless it is `whole`, and the worker's samples if they travel.
     cuts: Cuts | None
     carried: Piece | None

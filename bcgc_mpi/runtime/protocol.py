@@ -37,18 +37,17 @@ class Announce(Message):  # To a worker, before any session: what `train` is to 
 class Hello(Message):  # To the master: the worker has entered the session.
     session: int
     json: str  # A `Greeting`. As JSON, any release can read another's version from it.
+    digests: Bytes  # Of the worker's state.
 class Stop(Message):  # To a worker: the session ends, or the whole job.
     job: bool
 class Left(Message):  # To the master: the worker has left the session, or its script has ended.
     session: int
     job: bool
-    written: str = ""  # As in `DryRunResult`.
 class Exit(Message):  # To a worker, last of all: whether all are there to call MPI_Finalize.
     finalize: bool
 
 # ---- Any step
 class Setup(InRound):  # Request: take this part in a new plan.
-    version: int
     assignment: Bytes  # A pickled `Assignment`, with the data that the worker lacks.
     changes: Bytes  # What rank 0 has changed since the worker last heard.
 class Step(InRound):  # A step begins. It is a request if it is `coded` or `is_fed`.
@@ -61,33 +60,20 @@ class Step(InRound):  # A step begins. It is a request if it is `coded` or `is_f
     usual: float  # How long steps have lately taken.
     chunk: int  # If not 0, `Weights` of this many bytes follow, and the worker keeps its sum.
     shared: str  # If they do not follow: the file on this host that has them.
-    kept: bool  # The worker has these weights already. Only the statistics come, in `weights`.
+    kept: bool  # The worker has these weights already.
     transfer: float  # The seconds that a stream takes, if passes are to hide it. Otherwise 0.
-    early_start: bool  # The first pass may begin while the weights arrive.
     weights: Bytes
     inputs: Bytes  # Pickled `StepInputs`.
+    changes: Bytes  # What rank 0 has changed since the worker last heard.
+    gated: Bytes  # The numbers of the weights that may arrive during the first pass.
     rows: Bytes  # Pickled: the rows of the sparse embeddings that have changed, if any have.
     is_fed = property(lambda self: bool(self.chunk and not (self.shared or self.kept)))
-class DryRun(InRound):  # Request: a pass that changes nothing, with the latest step's weights.
-    number: int
-    seed: int
-    piece: Bytes  # A pickled `Piece`.
-    way: Bytes = b""  # If given: compare it whole and cut in this pickled way, for a `Compared`.
 class Drop(InRound):  # The round is over for this worker. As a request, it asks for a sign of life.
     request: bool = False
 class Ready(InRound):  # The answer to any request but a `Pass`.
     finished: bool = False  # It has sent all of a coded step, or has a streamed step's weights.
     elapsed: float = 0  # Of a streamed step: how long its pass has computed meanwhile.
     timing: Timing = Timing()
-class DryRunResult(InRound):
-    number: int
-    error: str  # Why it could not be made, if so.
-    coarse: bool  # It was computed in fewer than 32 bits.
-    figures: Bytes
-    written: str  # JSON: what its passes have written since it last said, and whether in place.
-class Compared(InRound):
-    number: int
-    verdict: Bytes  # A pickled `Verdict`.
 class Heartbeat(InRound):  # A sign of life: if not `working`, only of the second thread.
     working: bool
 class Failed(InRound):  # An exception on the worker.
@@ -97,15 +83,15 @@ class Failed(InRound):  # An exception on the worker.
     slots: Bytes  # The samples of the pass that raised it, if one did.
 class OutOfMemory(InRound):
     samples: int
-class Unforeseen(InRound):  # A pass has written buffers or returned metrics that have no place yet.
-    version: int
-    json: str
+class Wrote(InRound):  # A pass has failed the look, so the round does not count.
+    pickled: Bytes  # A `Written`.
+
 
 # ---- A coded step
 class Result(InRound):  # A block's coded partial derivatives, if they are small.
     block: int
     data: Bytes
-class Outputs(InRound):  # A pass's pickled `per_sample` entries, ahead of its block.
+class Outputs(InRound):  # The pickled `Output`s of a block's passes, ahead of the block.
     pickled: Bytes
 class Offer(InRound):  # A large block is ready.
     block: int
@@ -126,7 +112,6 @@ class Done(InRound):  # The answer to a `Pass`. With no pass in its timing, it w
     rows: Bytes = b""  # Pickled: the gradients of the sparse embeddings.
     revised: bool = False  # A gradient has changed after it may have left in a gathering.
     first_uses: Bytes = b""  # The trained tensors' numbers in order of use, if that is news.
-    why_late: str = ""  # Why its passes will wait for all weights from now on.
 class Keep(InRound):  # Streamed: whether to add that pass to the worker's sum.
     number: int
     counted: bool
@@ -151,12 +136,11 @@ class Probe(Message):  # Measures a link. The worker sends it back.
     number: int
     data: Bytes
 
-Request: TypeAlias = Setup | Step | DryRun | Drop | Pass
+Request: TypeAlias = Setup | Step | Drop | Pass
 ForRelay: TypeAlias = Keep | Feed | Gather | Weights | PartialSum | Probe
 ToWorker: TypeAlias = Announce | Stop | Exit | Request | Grant | ForRelay
 ForStep: TypeAlias = Ready | OutOfMemory | Result | Outputs | Offer | Done | PartialSum | SharedSum
-ForChecks: TypeAlias = DryRunResult | Compared | Unforeseen
-ToMaster: TypeAlias = Hello | Left | Heartbeat | Failed | Probe | ForChecks | ForStep
+ToMaster: TypeAlias = Hello | Left | Heartbeat | Failed | Probe | Wrote | ForStep
 
 
 def is_request(message: Message) -> bool:
@@ -165,4 +149,4 @@ def is_request(message: Message) -> bool:
         return message.coded or message.is_fed
     if isinstance(message, Drop):
         return message.request
-    return isinstance(message, Setup | DryRun | Pass)
+    return isinstance(message, Setup | Pass)

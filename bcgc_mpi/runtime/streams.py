@@ -26,10 +26,9 @@ def sum_chunks(slot: Slot, size: int) -> list[slice]:
 def in_order_of_use(layout: Layout, size: int, first_uses: Sequence[int]) -> list[int]:
     """Return the indices of the weights' chunks, in the order in which a pass needs them.
 
-    `first_uses` are the numbers of trained tensors. The statistics come before any of those.
+    `first_uses` are the numbers of trained tensors.
     """
-    places = [slice(0, layout.statistics_bytes)]
-    places += [layout.byte_places[number] for number in first_uses if number in layout.byte_places]
+    places = [layout.byte_places[number] for number in first_uses if number in layout.byte_places]
     places.append(slice(0, layout.state_bytes))
     indices = (range(place.start // size, -(-place.stop // size)) for place in places)
     return list(dict.fromkeys(itertools.chain.from_iterable(indices)))

@@ -54,14 +54,13 @@ def _may_list_samples(value: Any) -> bool:
     return isinstance(value, list | tuple) and not hasattr(value, "_fields") and bool(value)
 
 
-def copied(value: Any) -> Any:
-    """With tensors and containers of its own, so that a loss may change it in place."""
+def tensors_in(value: Any) -> Iterator[torch.Tensor]:
+    """Yield a batch's tensors, however they are nested."""
     if isinstance(value, torch.Tensor):
-        return value.detach().clone()
-    if isinstance(value, np.ndarray):
-        return value.copy()
-    fields = _fields(value)
-    return _rebuilt(value, {key: copied(part) for key, part in fields.items()}) if fields else value
+        yield value
+    elif not isinstance(value, int | float | str):
+        for part in (_fields(value) or {}).values():
+            yield from tensors_in(part)
 
 
 class Unreadable(InputError):
@@ -70,13 +69,6 @@ class Unreadable(InputError):
     def __init__(self, cause: str, remedy: str) -> None:
         super().__init__(f"{cause}. {remedy}")
         self.cause = cause
-
-
-def computed_with_gradient(name: str) -> InputError:
-    return InputError(
-        f"{name} was computed with a gradient, and a batch gets none. Detach it, or compute it "
-        "inside loss_fn."
-    )
 
 
 class Collated(NamedTuple):
@@ -117,9 +109,6 @@ class Collated(NamedTuple):
 
     def collated(self, collate: object) -> Any:
         return self.batch
-
-    def copy(self) -> Collated:
-        return Collated(copied(self.batch), self.size, self.cut)
 
 
 class BatchReader:
@@ -186,8 +175,6 @@ class BatchReader:
         if _is_array(value):
             if len(value) != size:
                 raise _disagreement(path, len(value), size)
-            if getattr(value, "grad_fn", None) is not None:
-                raise computed_with_gradient(_name(path))
             return [path]
         fits, inner = _may_list_samples(value) and len(value) == size, dict[Path, bool]()
         if fits and self._known.get(path):
@@ -228,6 +215,6 @@ def _name(path: Path) -> str:
 def _disagreement(path: Path, found: int, size: int) -> Unreadable:
     return Unreadable(
         f"{_name(path)} has {found} entries, where the rest of the batch has {size} samples",
-        "Put the samples first in each part. Pass what is not per sample as backward(batch, "
-        "name=value).",
+        "Put the samples first in each part, and pass what is not per sample as backward(batch, "
+        "name=value). If it cannot be cut by rows, pass smaller batches to accumulate().",
     )

@@ -6,7 +6,7 @@ import math
 import os
 import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ import torch
 
 from bcgc_mpi.backend.randomness import borrowed, reseed
 from bcgc_mpi.samples.datasets import WholeData
+from bcgc_mpi.state.graph import Graph, Reach
+from bcgc_mpi.state.snapshot import Snapshot
 
 #: For each entry, a row of numbers. None stands for one that comes out differently each time.
 Contents = list[list[float | None]]
@@ -24,16 +26,24 @@ _SECONDS, _LEAST, _MOST = 0.25, 8, 1024
 _REPEATED = 48
 # Another processor may round the same preprocessing differently.
 _TOLERANCE = 1e-4
-_CHUNK, _MOST_READ = 1 << 20, 4 << 30
 
 
-def contents(data: WholeData) -> Contents:
-    """Plain tensors of up to 4 GiB are read in full. Other data sets are sampled."""
+def described(data: Mapping[str, WholeData], frozen: Sequence[Any]) -> dict[str, Contents]:
+    """Describe some samples of each data set that may read files, whose copies could differ.
+
+    The data sets are left as they were, but for what they set up at their first read.
+    """
+    read = {name: own for name, own in data.items() if not own.plain}
+    roots = {name: (vars(own), "dataset") for name, own in read.items()}
+    snapshot = Snapshot(Graph(Reach(roots, frozen=frozen)))
+    try:
+        return {name: _contents(own) for name, own in read.items()}
+    finally:
+        snapshot.restore(keep_lazy=True)
+
+
+def _contents(data: WholeData) -> Contents:
     size = data.ring.size
-    if data.plain and (length := size * data.take(np.arange(1)).nbytes) <= _MOST_READ:
-        count = min(max(length // _CHUNK, 16), size)
-        stretches = np.array_split(np.arange(size), count)
-        return [list(_numbers(data.take(rows).columns)) for rows in stretches]
     found: Contents = []
     random: set[int] = set()
     deadline = time.monotonic() + _SECONDS

@@ -70,18 +70,6 @@ class Cuts:
             whole=True,
         )
 
-    def kept_whole(self) -> Cuts:
-        """Return the same samples as a single pass."""
-        return self if self.whole else Cuts.of_batches(self.positions, [self.size], self.size)
-
-    def batches_after(self, slot: int) -> int:
-        """Return how many whole batches of the step follow the one with this slot."""
-        return (
-            self.rows - 1 - int(self.classes[slot])
-            if self.whole and self.classes is not None
-            else 0
-        )
-
     def by_length(self, lengths: np.ndarray, workers: int) -> Cuts:
         """The longest first, each priced by the length that it will be padded to."""
         starts = np.arange(self.size + 1) if self.bounds is None else self.bounds
@@ -145,15 +133,6 @@ class Cuts:
         starts = np.flatnonzero(np.diff(self._groups(slots), prepend=-1))
         groups_per_pass = max(most // self.group, 1)
         return np.split(slots, starts[groups_per_pass::groups_per_pass])
-
-    def some(self, rows: np.ndarray, most: int) -> np.ndarray:
-        """The first slots of these rows: up to `most`, but whole groups, and one at least."""
-        if self.whole:
-            return self.passes(rows[:1])[0]
-        slots = np.concatenate(self.passes(rows[: max(most, 1)]))
-        groups = self._groups(slots)
-        firsts = np.sort(np.unique(groups, return_index=True)[1])[: max(most // self.group, 1)]
-        return np.sort(slots[np.isin(groups, groups[firsts])])
 
 
 def _classes(

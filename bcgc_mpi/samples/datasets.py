@@ -10,15 +10,11 @@ import numpy as np
 import torch
 from torch.utils.data import Subset, TensorDataset, default_collate
 
-from bcgc_mpi.backend.randomness import LOADING, borrowed, drew_since, random_state, reseed
 from bcgc_mpi.backend.threads import rows_of
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.samples.collated import Collated, copied
+from bcgc_mpi.samples.collated import Collated
 from bcgc_mpi.samples.ring import MOST_SAMPLES, Ring
 from bcgc_mpi.samples.uncut import Uncut
-
-# The indices of a longer `Subset`, which may be a range, are not copied.
-_MOST_LISTED = 1 << 26
 
 Collate = Callable[[list[Any]], Any]
 Span = tuple[int, int]
@@ -34,11 +30,6 @@ class Samples(NamedTuple):
     def size(self) -> int:
         return len(self.items if self.columns is None else self.columns[0])
 
-    @property
-    def nbytes(self) -> int:
-        """Of the columns."""
-        return sum(column.nbytes for column in self.columns or ())
-
     def take(self, rows: np.ndarray) -> Samples:
         if self.columns is None:
             return Samples(None, [self.items[row] for row in rows.tolist()])
@@ -51,9 +42,6 @@ class Samples(NamedTuple):
 
     def sample(self, row: int) -> Any:
         return self.items[row] if self.columns is None else tuple(c[row] for c in self.columns)
-
-    def copy(self) -> Samples:
-        return Samples(copied(self.columns), copied(self.items))
 
 
 #: The samples of a pass, from a data set, from a batch of the user's, or a whole such batch.
@@ -91,53 +79,51 @@ class WholeData:
         if not 0 < len(dataset) <= MOST_SAMPLES:
             raise InputError(f"The data set has {len(dataset)} samples; it needs 1 to 2^53.")
         self.dataset, self.ring = dataset, Ring(len(dataset))
-        self.refresh()
 
-    def refresh(self) -> None:
-        """Something in the data set has changed."""
+    @property
+    def plain(self) -> bool:
+        """Whether reading it runs none of the user's code, so that a sample is always the same."""
         dataset = self.dataset
-        if len(dataset) != self.ring.size:
+        return type(dataset.dataset if type(dataset) is Subset else dataset) is TensorDataset
+
+    def check_length(self) -> None:
+        """Raise `InputError` if the data set has grown or shrunk."""
+        if len(self.dataset) != self.ring.size:
             raise InputError(
                 f"The data set had {self.ring.size} samples at connect(), and now has "
-                f"{len(dataset)}. Give it its full length from the start, and choose the indices."
+                f"{len(self.dataset)}. Give it its full length from the start, and choose the "
+                "indices."
             )
-        self._dataset, self._chosen = dataset, None
-        listed = type(dataset) is Subset and len(dataset) <= _MOST_LISTED
-        if listed and type(dataset.dataset) is TensorDataset:
-            self._dataset = dataset.dataset
-            self._chosen = np.asarray(dataset.indices, np.int64) % len(dataset.dataset)
-        self.plain = type(self._dataset) is TensorDataset
 
     def take(self, positions: np.ndarray) -> Samples:
+        dataset = self.dataset
         indices = self.ring.indices(positions)
         if self.plain:
-            rows = indices if self._chosen is None else self._chosen[indices]
-            return Samples(list(self._dataset.tensors), []).take(rows)
-        if several := getattr(self._dataset, "__getitems__", None):
+            if type(dataset) is Subset:
+                indices = _chosen(dataset, indices)
+                dataset = dataset.dataset
+            return Samples(list(dataset.tensors), []).take(indices)
+        if several := getattr(dataset, "__getitems__", None):
             return Samples(None, several(indices.tolist()))
-        return Samples(None, [self._dataset[index] for index in indices.tolist()])
+        return Samples(None, [dataset[index] for index in indices.tolist()])
 
-    def fixed(self, positions: np.ndarray, seed: int) -> Samples:
-        """Like `take`, but a sample comes out the same each time, for whichever worker."""
-        if self.plain:
-            return self.take(positions)
-        with borrowed():
-            return self.singly((seed, 0), self.ring.indices(positions), positions)
-
-    def singly(self, key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> Samples:
-        """Each sample is seeded by the key and its row, however the batch is cut."""
+    def singly(
+        self, seed: Callable[[int], None], rows: np.ndarray, positions: np.ndarray
+    ) -> Samples:
+        """Each sample is read after `seed(row)`, so it is the same however the batch is cut."""
         items = []
         for row, index in zip(rows.tolist(), self.ring.indices(positions).tolist(), strict=True):
-            reseed(*key, row, purpose=LOADING)
+            seed(row)
             items.append(self.dataset[index])
         return Samples(None, items)
 
-    def is_random(self) -> bool:
-        """Whether reading a sample draws random numbers, as augmentation does."""
-        with borrowed():
-            before = random_state()
-            self.take(np.zeros(1, np.int64))
-            return drew_since(before)
+
+def _chosen(subset: Any, places: np.ndarray) -> np.ndarray:
+    """Return a `Subset`'s indices at these places."""
+    indices = subset.indices
+    if isinstance(indices, np.ndarray | torch.Tensor):
+        return np.asarray(indices, np.int64)[places] % len(subset.dataset)
+    return np.array([indices[place] for place in places.tolist()], np.int64) % len(subset.dataset)
 
 
 class HeldData:

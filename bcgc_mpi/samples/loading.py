@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import multiprocessing
@@ -9,6 +10,7 @@ import os
 import pickle
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ProcessPoolExecutor
 
 import numpy as np
@@ -16,18 +18,22 @@ import torch
 from torch.utils.data import default_collate
 
 from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.backend.randomness import LOADING, reseed
 from bcgc_mpi.samples.datasets import Samples, WholeData, joined
+
+#: Seeds all random generators for a read, from the run's seed, the step and the row.
+Seed = Callable[[int, int, int], None]
 
 # A request is cut into this many tasks for each process, so that they end together.
 _TASKS = 2
 #: What a loading process reads. It gets that by being forked.
 _data: WholeData
+_seed: Seed
 
 
-def _start(data: WholeData, parent: int) -> None:
-    global _data
+def _start(data: WholeData, seed: Seed, parent: int) -> None:
+    global _data, _seed
     _data = data
+    _seed = seed
     torch.set_num_threads(1)
 
     def follow() -> None:
@@ -43,8 +49,9 @@ def _read(
 ) -> tuple[bytes, float]:
     """Return the pickled samples, and the seconds that each has taken."""
     started = time.monotonic()
-    reseed(*key, int(rows[0]), purpose=LOADING)
-    samples = _data.singly(key, rows, positions) if singly else _data.take(positions)
+    seed = functools.partial(_seed, *key)
+    seed(int(rows[0]))
+    samples = _data.singly(seed, rows, positions) if singly else _data.take(positions)
     if stack and type(samples.items[0]) in (tuple, list):  # Far fewer tensors to pickle.
         columns = default_collate(samples.items)
         if all(map(torch.is_tensor, columns)):
@@ -55,12 +62,15 @@ def _read(
 class Loader:
     """A pool of forked processes that read a worker's samples before its passes need them."""
 
-    def __init__(self, data: WholeData, processes: int, singly: bool, stack: bool) -> None:
+    def __init__(
+        self, data: WholeData, seed: Seed, processes: int, singly: bool, stack: bool
+    ) -> None:
         """Seeding `singly` is slower, and makes a sample's draws the same however it is ordered.
 
         With `stack`, the processes do the default collation.
         """
         self._data, self._processes, self._how = data, processes, (singly, stack)
+        self._seed = seed
         #: The seconds per sample at which all processes together have read the latest samples.
         self.pace = 0.0
         self._pool: ProcessPoolExecutor | None = None
@@ -70,7 +80,10 @@ class Loader:
     def order(self, key: tuple[int, int], rows: np.ndarray, positions: np.ndarray) -> None:
         """Start to read these samples, for the seed and the step in `key`."""
         if self._pool is None:
-            context, facts = multiprocessing.get_context("fork"), (self._data, os.getpid())
+            context, facts = (
+                multiprocessing.get_context("fork"),
+                (self._data, self._seed, os.getpid()),
+            )
             self._pool = ProcessPoolExecutor(self._processes, context, _start, facts)
         names = [(key[1], *pair) for pair in zip(rows.tolist(), positions.tolist(), strict=True)]
         lacking = [place for place, name in enumerate(names) if name not in self._ordered]

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import pickle
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
 
 from bcgc_mpi.backend.packing import TensorPickler
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.samples.collated import computed_with_gradient
 
 
 class UncutBatch(NamedTuple):
     """One batch, as the user's loader has made it."""
 
-    #: The batch itself, or in a job with workers its pickle.
+    #: Its pickle, or in one process perhaps the batch itself.
     content: Any
     pickled: bool
+    #: Its tensors that require a gradient, which the pickle refers to. On a worker they are leaves.
+    leaves: Sequence[torch.Tensor]
     #: How many samples it has, as far as that can be told. Its means are weighted by this.
     samples: int
     #: It is a list of samples, for the `collate_fn`.
@@ -41,37 +44,48 @@ class Uncut(NamedTuple):
     def collated(self, collate: Any) -> Any:
         """Return the batch of a pass. A pass has exactly one."""
         (batch,) = self.batches
-        content = pickle.loads(batch.content) if batch.pickled else batch.content
+        content = _Unpickler(batch.content, batch.leaves).load() if batch.pickled else batch.content
         return collate(content) if batch.listed else content
 
-    def copy(self) -> Uncut:
-        """Each unpickling gives a copy anyway."""
-        return self
+
+class _Pickler(TensorPickler):
+    """Sets the tensors that require a gradient apart, since that must find its way back to them."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        super().__init__(file)
+        self.leaves: dict[torch.Tensor, int] = {}
+
+    def persistent_id(self, value: Any) -> int | None:
+        if isinstance(value, torch.Tensor) and value.requires_grad:
+            return self.leaves.setdefault(value, len(self.leaves))
+        return None
 
 
-class _BatchPickler(TensorPickler):
-    """Refuses a tensor that is part of a graph, which would silently lose it on the way."""
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, data: bytes, leaves: Sequence[torch.Tensor]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._leaves = leaves
 
-    name = ""
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, torch.Tensor) and value.grad_fn is not None:
-            raise computed_with_gradient(f"A tensor in {self.name}")
-        return super().reducer_override(value)
+    def persistent_load(self, number: int) -> torch.Tensor:
+        return self._leaves[number]
 
 
-def pickled_batch(batch: Any, name: str) -> bytes:
-    """Pickle a batch for the workers. An `InputError` calls it by that `name`."""
-    pickler = _BatchPickler(file := io.BytesIO(), protocol=5)
-    pickler.name = name
+def pickled_batch(batch: Any, name: str) -> tuple[bytes, list[torch.Tensor]]:
+    """Return a batch's pickle and its leaves. An `InputError` calls it by that `name`."""
+    pickler = _Pickler(file := io.BytesIO())
     try:
         pickler.dump(batch)
-    except InputError:
-        raise
     except Exception as error:  # Pickling runs the user's code.
         raise InputError(
             f"{name[0].upper()}{name[1:]} ({type(batch).__name__}) cannot be pickled, so it cannot "
             f"go to a worker: {error}. Make it of tensors, arrays, numbers, text and importable "
             "classes."
         ) from None
-    return file.getvalue()
+    return file.getvalue(), list(pickler.leaves)
+
+
+def copied(batch: Any) -> Any:
+    """Return a copy as a worker would get it, or the batch itself if none can be made."""
+    with contextlib.suppress(InputError):
+        return _Unpickler(*pickled_batch(batch, "the batch")).load()
+    return batch

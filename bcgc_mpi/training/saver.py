@@ -19,6 +19,7 @@ from bcgc_mpi.training.signals import Requests, Stopped
 _FIXED = (
     "seed",
     "batch_size",
+    "cut",
     "optimizer",
     "lr",
     "weight_decay",

@@ -14,7 +14,7 @@ from typing import Any
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_text
 from bcgc_mpi.flags import Parser, read_config
-from bcgc_mpi.options import Options, option
+from bcgc_mpi.options import Options, checked_cut, option
 from bcgc_mpi.runs.folder import FORMAT_VERSION, check_free
 
 _RUNS = Path("runs")
@@ -42,6 +42,12 @@ class Settings(Options):
     test_share: float = option(0.2, "the share of the data held out for testing", least=0)
     steps: int = option(60, "how many steps to train", least=1)
     batch_size: int | None = option(None, "samples per step (default: all, up to 4096)", least=1)
+    cut: str | None = option(
+        None,
+        "cut each batch into pieces of N samples, as a model with BatchNorm needs, or never "
+        "(default: anywhere)",
+        metavar="N",
+    )
     optimizer: str = option(
         "adam",
         "from torch.optim",
@@ -60,7 +66,10 @@ class Settings(Options):
     )
 
     def __post_init__(self) -> None:
+        if type(self.cut) is int:  # As a TOML file has it.
+            object.__setattr__(self, "cut", str(self.cut))
         super().__post_init__()
+        checked_cut(self.declared_cut)
         if self.test_share >= 1:
             raise InputError(f"--test-share must be below 1, not {self.test_share}.")
         if self.momentum is not None and self.optimizer not in ("sgd", "rmsprop"):
@@ -73,11 +82,17 @@ class Settings(Options):
         assert self.out is not None
         return Path(self.out)
 
+    @property
+    def declared_cut(self) -> str | int:
+        """The built-in losses are means over samples, so by default a batch may be cut anywhere."""
+        cut = (self.cut or "always").strip().lower()
+        return int(cut) if cut.isdecimal() and len(cut) < 20 else cut
+
     def for_connect(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
         if self.target:  # Then these two describe the table, and not a trace.
             values |= {"decimal": None, "no_header": False}
-        return values
+        return values | {"cut": self.declared_cut}
 
     def save(self) -> None:
         """Without the folder's own name, so that --config with this file repeats the run."""

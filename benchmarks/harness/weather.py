@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
-
 from bcgc_mpi.mirroring.walking import UNWATCHED
+from torch import nn
 
 NAMES = ("paper", "changing", "mixed", "stalls", "even")
 _PERIOD, _STALL_CHANCE, _STALL = 0.7, 0.04, 1.5

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 import torch
-
 from bcgc_mpi.mirroring.holders import UserCode
+
 from tests.launch import scenarios
 from tests.ranks.common import distance
 

@@ -1,11 +1,11 @@
 import numpy as np
 import torch
+from bcgc_mpi.mirroring.digests import contents
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bcgc_mpi.backend.randomness import LOADING, borrowed, reseed
 from bcgc_mpi.balancing.sizes import Sizes
-from bcgc_mpi.mirroring.digests import contents
 from bcgc_mpi.samples.cuts import Cuts
 
 

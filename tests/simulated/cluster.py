@@ -9,38 +9,19 @@ Computing takes no virtual time, so a loss calls `cluster.compute(seconds)` to t
 """
 
 import contextlib
-import functools
 import math
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from bcgc_mpi.backend.threads import threads_restored
 from bcgc_mpi.gradients.objective import Objective
 from bcgc_mpi.library.master import lead
-from bcgc_mpi.mirroring.walking import UNWATCHED
 from bcgc_mpi.options import LoopOptions
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.worker.session import serve
 from tests.simulated.network import Network, SimulatedClock, SimulatedTransport
 from tests.simulated.turns import Ended, Turns
-
-
-@contextlib.contextmanager
-def _dispatch_flags_restored():
-    """Ranks enter and leave dispatch modes out of order, and torch has global flags for those.
-
-    A mode puts the flags back as it ends. This one is on a thread that computes nothing.
-    """
-    mode = TorchDispatchMode()
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(mode.__enter__).result()
-        try:
-            yield
-        finally:
-            thread.submit(mode.__exit__, None, None, None).result()
 
 
 class Cluster:
@@ -96,7 +77,10 @@ class Cluster:
         clock.busy += seconds
 
     def run(self, build, script, **options):
-        """One session. `build` may add a dict of this rank's arguments of `connect`."""
+        """One session. `build` may add a dict of this rank's arguments of `connect`.
+
+        No look enters the objects that it lists as `unwatched`, such as a test's own counters.
+        """
         failures = []
 
         def work(rank):
@@ -115,10 +99,7 @@ class Cluster:
         threads = [threading.Thread(target=work, args=(rank,), daemon=True) for rank in ranks]
         with contextlib.ExitStack() as stack:
             stack.enter_context(threads_restored())
-            stack.enter_context(_dispatch_flags_restored())
             torch.set_num_threads(1)
-            UNWATCHED[id(self)] = self  # A loss refers to it, and it changes in every pass.
-            stack.callback(UNWATCHED.pop, id(self))
             for thread in threads:
                 thread.start()
             stack.callback(self._end, threads, failures)
@@ -135,7 +116,14 @@ class Cluster:
         job = Job(self._transports[rank], self._clocks[rank])
         job.sessions = 1
         collate_fn, sync = more.pop("collate_fn", None), more.pop("sync", ())
-        objective = functools.partial(Objective, model, loss_fn, collate_fn, sync)
+        frozen, unwatched = more.pop("frozen", ()), more.pop("unwatched", ())
+
+        def objective():
+            own = Objective(model, loss_fn, collate_fn, sync, frozen)
+            # A loss refers to the cluster, which all ranks share and which changes in every pass.
+            own.own = {f"unwatched {n}": one for n, one in enumerate([self, *unwatched])}
+            return own
+
         return job, objective, {} if data is None else {"dataset": data}, more
 
     def _end(self, threads, failures):

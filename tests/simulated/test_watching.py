@@ -2,9 +2,9 @@
 
 import pytest
 import torch
+from bcgc_mpi.mirroring import digests, watching
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from bcgc_mpi.mirroring import digests, watching
 from tests.ranks.common import cross_entropy, mlp, table
 from tests.simulated.cluster import Cluster
 

@@ -1,8 +1,10 @@
 """A virtual clock for several threads, of which only one runs at a time."""
 
 import math
+import random
 import threading
 
+import numpy as np
 import torch
 
 
@@ -41,11 +43,13 @@ class Turns:
         if self.now < self.killed_at[rank]:
             self.due[rank] = max(until, self.now + 1e-6)
             if self._choose() != rank:
-                # The ranks share torch's generator, and each must find it as it left it.
-                state = torch.get_rng_state()
+                # The ranks share the generators, and each must find them as it left them.
+                state = torch.get_rng_state(), np.random.get_state(), random.getstate()
                 self._batons[self.running].release()
                 self._batons[rank].acquire()
-                torch.set_rng_state(state)
+                torch.set_rng_state(state[0])
+                np.random.set_state(state[1])
+                random.setstate(state[2])
         if self.now >= self.killed_at[rank]:
             raise Ended
         if rank == 0 and self.now > self.limit:

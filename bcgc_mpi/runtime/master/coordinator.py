@@ -10,14 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.backend.threads import chosen_threads, rest_threads, threads_restored
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.files import Notices, log
-from bcgc_mpi.gradients.batch import Batch, Piece
+from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.rows import sparse_tables
-from bcgc_mpi.gradients.total import means
-from bcgc_mpi.mirroring.mirror import frozen_fingerprint
 from bcgc_mpi.options import LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan, codes_of
 from bcgc_mpi.planning.planner import check_route
@@ -30,14 +27,13 @@ from bcgc_mpi.runtime.master.inbox import Inbox
 from bcgc_mpi.runtime.master.injection import Injection
 from bcgc_mpi.runtime.master.model import SharedModel
 from bcgc_mpi.runtime.master.pass_sizes import PassSizes
-from bcgc_mpi.runtime.master.peers import Expected, Peer
+from bcgc_mpi.runtime.master.peers import Expected
 from bcgc_mpi.runtime.master.placement import Placement
 from bcgc_mpi.runtime.master.plans import Plans, given_stragglers
 from bcgc_mpi.runtime.master.saturation import Saturation
 from bcgc_mpi.runtime.master.setups import Setups
 from bcgc_mpi.runtime.master.steps import Round, Steps
 from bcgc_mpi.runtime.master.workloads import Workloads
-from bcgc_mpi.runtime.protocol import Compared, DryRun, DryRunResult
 from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.pacing import LONGEST_NAP, Pacing
 from bcgc_mpi.samples.contents import Contents
@@ -64,9 +60,9 @@ class Coordinator:
         model: SharedModel,
         options: Options,
         loop: LoopOptions,
-        contents: Callable[[str], Contents],
+        contents: dict[str, Contents],
     ) -> None:
-        """`contents` describe a data set, if the workers' copies are to be compared with it."""
+        """`contents` describe the data sets that the workers' copies are to be compared with."""
         self._job = job
         self.clock = job.clock
         self.model = model
@@ -81,15 +77,11 @@ class Coordinator:
         )
         check_route(options.route, self.plans.current)
         samples = {name: data.ring.size for name, data in model.data.items()}
-        expected = Expected(
-            model=model.signature,
-            samples=samples,
-            contents=contents,
-            frozen=frozen_fingerprint(model.objective.whole),
-            changes_with_frozen=model.mirror.with_frozen,
-        )
+        expected = Expected(model.signature, samples, contents)
+        #: The user's options for the loop, with the cut that the plan declares.
+        self.loop = loop = loop.under_plan(fixed=not self.plans.current.on_demand)
         self._machine = job.transport.machine()
-        self.inbox = Inbox(job, options.worker_timeout, expected)
+        self.inbox = Inbox(job, options.worker_timeout, expected, model.mirror)
         self.placement = Placement(self.inbox.peers, self._machine, options.device)
         self.holdings = Holdings(model.data, options.seed, loop.num_workers, loop.placed)
         self.setups = Setups(self.inbox, model, self.holdings, self.placement, options, loop)
@@ -99,11 +91,10 @@ class Coordinator:
         self._planned: tuple[Plan, tuple[int, ...]] | None = None
         #: Lost during this step. One that answers and then stalls again must not hold it for ever.
         self._excluded: set[int] = set()
-        self._warned_in = self._dry_runs = 0
+        self._warned_in = 0
+        self._rounds_unlike = False
         self._bytes_before = (0, 0)
         self._notices = Notices()
-        #: Whether the latest `run` has ended with the gradient.
-        self.complete = False
 
     @contextlib.contextmanager
     def assembled(self) -> Iterator[None]:
@@ -156,29 +147,30 @@ class Coordinator:
         self.latest = self.steps if batch.call.gradient else self._evaluation
         return self.holdings.carrying(batch)
 
-    def run(self, batch: Batch, watched: bool) -> Iterator[None]:
-        """Try until the model's `total` has the gradient, or a worker reports something unforeseen.
+    def run(self, batch: Batch, reported: bool, busy: Callable[[], bool]) -> Iterator[None]:
+        """Try until the model's `total` has the gradient, or the inbox has something `written`.
 
-        It yields before each nap, so that the caller can attend to other things.
+        It yields before each nap, so that the caller can attend to other things. In place of a
+        nap it calls `busy`, for as long as that finds work. If `reported`, each pass has an output.
         """
         steps = self.latest
         done = False
-        self.complete = False
-        while not (done or self.inbox.unforeseen):
+        self.inbox.written = []
+        while not (done or self.inbox.written):
             while not (ranks := self._answering()):
                 yield
                 self._job.channel.nap(LONGEST_NAP)
-            round = self._new_round(batch, ranks, watched)
+            round = self._new_round(batch, ranks, reported)
             steps.begin(round)
             try:
                 self.inbox.running = True
                 while not (done := self._advance()) and not self._hopeless(round):
                     yield
-                    steps.nap()
+                    if not busy():
+                        steps.nap()
             finally:
                 round.weights.held = self.inbox.running = False
                 steps.end()
-        self.complete = done
 
     def _advance(self) -> bool:
         self.inbox.listen()
@@ -187,7 +179,7 @@ class Coordinator:
         return done
 
     def finish(self) -> dict[str, Any]:
-        """Add the gradient to the model. Returns what `steps.jsonl` keeps of the step."""
+        """End a batch whose round has counted. Returns what `steps.jsonl` keeps of that."""
         total, round = self.model.total, self.latest.round
         size = round.batch.cuts.size
         if total.samples != size and not (round.plan.approximate and round.batch.call.gradient):
@@ -195,14 +187,10 @@ class Coordinator:
                 f"Step {self.step} summed {total.samples} samples of {size}, so its gradient is "
                 "not used. Report this as a fault of bcgc-mpi."
             )
-        metrics = means(total.sums)
-        record: dict[str, Any] = {"step": self.step, "loss": metrics.pop("loss")}
-        record |= {"metrics": metrics} if metrics else {}
-        total.apply()
         self.latest.pacing.step_took(round.decoded_at)
         if not round.batch.call.gradient:
-            return record
-        record |= self.latest.figures() | self._traffic()
+            return {}
+        record: dict[str, Any] = self.latest.figures() | self._traffic()
         self.work.warming_up = False
         self.plans.step_ended(self.work.paces, size)
         share, delays = size / len(round.ranks), np.array(list(round.delays.values()))
@@ -224,13 +212,14 @@ class Coordinator:
             "bytes_received": channel.bytes_received - received,
         }
 
-    def _new_round(self, batch: Batch, ranks: tuple[int, ...], watched: bool) -> Round:
+    def _new_round(self, batch: Batch, ranks: tuple[int, ...], reported: bool) -> Round:
         plan = self.plans.plan(len(ranks), self.model.layout.size)
         if (plan, ranks) != self._planned:
             self._planned, peers = (plan, ranks), [self.inbox.peers[rank] for rank in ranks]
             self.holdings.serve(peers)
             self.holdings.follow(plan, ranks)
-            self.placement.choose_threads(peers, any(code.amplifies for code in codes_of(plan)))
+            amplified = any(code.amplifies for code in codes_of(plan))
+            self._rounds_unlike = self.placement.choose_threads(peers, amplified)
             log.info("Step %d: the plan is %s.", self.step, plan)
             if plan.approximate:
                 self._notices.warn(
@@ -244,7 +233,7 @@ class Coordinator:
         self._job.rounds += 1
         delays = dict(zip(ranks, self.injection.delays(self.step, ranks).tolist(), strict=True))
         delays = delays if batch.call.gradient else dict.fromkeys(ranks, 0.0)
-        weights = self.model.pack_weights()[0]
+        weights = self.model.pack_weights()
         rest_threads()
         return Round(
             number=self._job.rounds,
@@ -255,7 +244,8 @@ class Coordinator:
             weights=weights,
             weights_version=self.model.weights_version,
             delays=delays,
-            watched=watched,
+            reported=reported,
+            rounds_unlike=self._rounds_unlike,
             pacing=self.latest.pacing,
             clock=self.clock,
             started=self.clock.now(),
@@ -266,12 +256,15 @@ class Coordinator:
         self.inbox.listen()
         self.inbox.lose_silent(set())
         ranks = self.inbox.liveness.answering()
+        if self.model.pinned:  # Rank 0 no longer has that state for a worker that lacks it.
+            prepared = self.model.mirror.is_prepared
+            ranks = tuple(rank for rank in ranks if prepared(self.inbox.peers[rank].holding))
         return tuple(rank for rank in ranks if rank not in self._excluded) or ranks
 
     def _hopeless(self, round: Round) -> bool:
         """Whether to begin again: more workers are lost than the round can do without."""
         liveness = self.inbox.liveness
-        if self.inbox.unforeseen:
+        if self.inbox.written:
             return True
         if round.someone_finished:
             liveness.suspect_the_busy()
@@ -288,27 +281,8 @@ class Coordinator:
         self._excluded -= back  # Workers that have returned may finish where these do not.
         return bool(back)
 
-    def contributors(self) -> list[Peer]:
-        """Workers that have the latest step's weights: the idle ones, if there are any."""
-        peers = [self.inbox.peers[rank] for rank in self.latest.contributors()]
-        return [peer for peer in peers if not peer.busy] or [p for p in peers if not p.lost]
-
-    def ask_for_dry_run(self, peer: Peer, piece: Piece, seed: int, way: object = None) -> int:
-        """Have a contributor run a pass that changes nothing, and return the request's number.
-
-        With a `way`, it compares the piece whole and cut in that way.
-        """
-        self._dry_runs += 1
-        request = DryRun(
-            self._job.rounds, self._dry_runs, seed, packed(piece), packed(way) if way else b""
-        )
-        self.inbox.send(peer, request)
-        return self._dry_runs
-
-    def await_dry_run(self, number: int, patience: float) -> DryRunResult | Compared | None:
-        deadline = self.clock.now() + patience
-        self.inbox.listen()
-        while number not in self.inbox.dry_runs and self.clock.now() < deadline:
-            self._job.channel.nap(self._pacing.poll)
-            self.inbox.listen()
-        return self.inbox.dry_runs.pop(number, None)
+    def draws_as_rank_0(self) -> bool:
+        """Return whether the latest round's workers draw and round just as rank 0 would."""
+        device = self.model.objective.device
+        peers = (self.inbox.peers[rank] for rank in self.latest.contributors())
+        return not self.work.compiled and all(self.placement.is_like(one, device) for one in peers)

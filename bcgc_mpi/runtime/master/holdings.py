@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.backend.randomness import borrowed
-from bcgc_mpi.files import Notices
+from bcgc_mpi.backend.randomness import LOADING, borrowed, reseed
+from bcgc_mpi.errors import InputError
 from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.objective import Call
-from bcgc_mpi.mirroring.mirror import DATA
 from bcgc_mpi.planning.plan import Plan, spans_held
 from bcgc_mpi.runtime.master.peers import Peer
+from bcgc_mpi.samples.collated import tensors_in
 from bcgc_mpi.samples.cuts import Cuts
 from bcgc_mpi.samples.datasets import Part, Samples, Shipment, Span, WholeData, covered
 from bcgc_mpi.samples.ring import marks
+from bcgc_mpi.state.patch import DATA
 
 # A worker with no data set of its own is sent all the data if that is no larger than this.
 _MOST_HELD = 256 << 20
@@ -31,38 +32,29 @@ UNSENDABLE = (
 class Holdings:
     """Knows which samples each worker has, and gets it those that it lacks.
 
-    A worker has the data set itself, or is *shipped* its part of it once, or has the samples of
-    each pass *carried* along with that pass.
+    A worker has the data set itself, or has the samples of each pass *carried* along with that
+    pass, newly drawn. Of plain tensors it may instead be *shipped* its part once.
     """
 
     def __init__(self, data: dict[str, WholeData], seed: int, loaders: int, placed: bool) -> None:
         """`placed`: batches are cut by their samples' positions, as shipping needs."""
         self._data, self._seed, self.loaders, self._placed = data, seed, loaders, placed
-        #: The workers get stretches of the training set from rank 0. If one does, all do, or a
-        #: random transform would differ between two workers.
+        #: The workers get stretches of the training set from rank 0. If one does, all do.
         self.shipped = self._on_demand = False
         #: The data sets that some worker lacks.
         self._lacking: set[str] = set()
         self._spans: dict[int, list[tuple[float, float]]] = {}
         self._fresh: tuple[object, Samples | None] = (None, None)
-        self._notices = Notices()
 
     def serve(self, peers: list[Peer]) -> None:
         lacking = {name for name in self._data for p in peers if name not in p.greeting.samples}
-        if DATA in lacking - self._lacking and self._placed:
+        if DATA in lacking - self._lacking and self._placed and self._data[DATA].plain:
             self.shipped = self._bytes() / len(peers) <= _MOST_SHIPPED
-            if self.shipped and self._data[DATA].is_random():
-                self._notices.warn(
-                    "The data set draws random numbers, but workers with dataset=None get each "
-                    "sample once. Augment in collate_fn or loss_fn, or give every rank the data "
-                    "set."
-                )
         self._lacking |= lacking
 
     def _bytes(self) -> float:
-        size = self._data[DATA].ring.size
-        some = self._data[DATA].fixed(np.arange(min(size, 16)), self._seed)
-        return size * len(packed(some, UNSENDABLE)) / some.size
+        columns = self._data[DATA].take(np.zeros(1, np.int64)).columns or []
+        return max(self._data[DATA].ring.size * sum(one.to_dense().nbytes for one in columns), 1)
 
     def share_that_fits(self) -> float:
         """How much of the data a worker can be given."""
@@ -73,10 +65,11 @@ class Holdings:
         held = self.shipped and batch.source == DATA and batch.call.gradient and batch.cuts.placed
         if batch.carried is not None or held or batch.source not in self._lacking:
             return batch
-        data, positions = self._data[batch.source], batch.cuts.positions
+        data = self._data[batch.source]
         with borrowed():
-            key, slots = (self._seed, batch.number), np.arange(len(positions))
-            samples = data.take(positions) if data.plain else data.singly(key, slots, positions)
+            reseed(self._seed, batch.number, purpose=LOADING)
+            samples = data.take(batch.cuts.positions)
+        _refuse_trained(samples)
         return dataclasses.replace(batch, carried=samples, all_data=False, upcoming=None)
 
     def follow(self, plan: Plan, ranks: tuple[int, ...]) -> None:
@@ -98,21 +91,13 @@ class Holdings:
         return {rank: rows[tuple(spans)] for rank, spans in self._spans.items()}
 
     def take(self, batch: Batch, slots: np.ndarray) -> Part:
-        """The samples as the workers see them."""
-        if batch.carried is not None:
-            return batch.carried.take(slots)
-        data, positions = self._data[batch.source], batch.cuts.positions[slots]
-        shipped = self.shipped and batch.source == DATA
-        return data.fixed(positions, self._seed) if shipped else data.take(positions)
-
-    def take_as_drawn(self, batch: Batch, slots: np.ndarray) -> Part:
-        """The same, with the random draws of that step."""
-        if batch.carried is None and self.loaders and not self.shipped:
-            data, positions = self._data[batch.source], batch.cuts.positions[slots]
-            if not data.plain:
-                with borrowed():
-                    return data.singly((self._seed, batch.number), slots, positions)
-        return self.take(batch, slots)
+        """Return the samples as the workers see them, with their draws where that can be done."""
+        data = self._data.get(batch.source)
+        if batch.carried is None and data and self.loaders and not data.plain:
+            with borrowed():
+                seed = functools.partial(reseed, self._seed, batch.number, purpose=LOADING)
+                return data.singly(seed, slots, batch.cuts.positions[slots])
+        return batch.take(slots, self._data)
 
     def shipment(self, peer: Peer, data_version: int) -> Shipment | None:
         """The samples that the worker lacks. From now on it counts as having them."""
@@ -123,10 +108,19 @@ class Holdings:
         spans, before = [(start, stop) for start, stop in ends], [] if outdated else peer.spans
         if self._fresh[0] != (spans, before):  # Neighbours often lack the same samples.
             lacking = np.setdiff1d(covered(spans), covered(before), assume_unique=True)
-            fresh = self._data[DATA].fixed(lacking, self._seed) if len(lacking) else None
+            fresh = self._data[DATA].take(lacking) if len(lacking) else None
+            _refuse_trained(fresh)
             self._fresh = (spans, before), fresh
         peer.spans, peer.data_version = spans, data_version
         return Shipment(spans, self._fresh[1], outdated)
 
     def forget_shipment(self) -> None:
         self._fresh = (None, None)
+
+
+def _refuse_trained(samples: Samples | None) -> None:
+    if any(tensor.grad_fn for tensor in tensors_in(samples)):
+        raise InputError(
+            "The samples come from a tensor that requires a gradient, and rank 0 alone has the "
+            "data set. Give every rank the data set, or pass the batches themselves to backward()."
+        )

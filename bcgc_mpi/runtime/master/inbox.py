@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import pickle
 from typing import Any, assert_never
 
 import numpy as np
@@ -16,6 +16,8 @@ from bcgc_mpi.runtime.master.peers import Expected, Peer
 from bcgc_mpi.runtime.payloads import Greeting
 from bcgc_mpi.runtime.transport import shared_files
 from bcgc_mpi.runtime.transport.buffers import Transfer
+from bcgc_mpi.state.mirror import Mirror
+from bcgc_mpi.state.watch import Written
 
 # Ranks may take very different times to load their libraries and data.
 _FIRST_PATIENCE, _SHOWN_EVERY = 60.0, 2.0
@@ -38,10 +40,11 @@ class Inbox:
     `Requests`.
     """
 
-    def __init__(self, job: Job, timeout: float | None, expected: Expected) -> None:
+    def __init__(self, job: Job, timeout: float | None, expected: Expected, mirror: Mirror) -> None:
         """`expected` is what each worker's greeting must agree with."""
         self._job = job
         self._expected = expected
+        self._mirror = mirror
         self.mailbox = job.mailbox
         self.clock = job.clock
         self.transport = job.transport
@@ -50,15 +53,12 @@ class Inbox:
         self.liveness = Liveness(self.peers, timeout, job.clock)
         #: For whoever keeps a record of the run: who was lost, and who has rejoined.
         self.events: list[dict[str, Any]] = []
-        #: The results of dry runs by number, and the number of the latest probe to come back.
-        self.dry_runs: dict[int, protocol.DryRunResult | protocol.Compared] = {}
+        #: The number of the latest probe to come back.
         self.echoed = 0
         #: A round is under way.
         self.running = False
-        self.unforeseen: list[protocol.Unforeseen] = []
-        #: What the workers' passes have written: each report's rank, its names, and whether in
-        #: place.
-        self.written: list[tuple[int, dict[str, bool]]] = []
+        #: The reports of its passes that have failed the look.
+        self.written: list[Written] = []
         self._for_later: list[tuple[int, protocol.ToMaster]] = []
         self._left: set[int] = set()
         self._reported = job.rounds
@@ -96,13 +96,8 @@ class Inbox:
                 | protocol.OutOfMemory()
             ):
                 peer.requests.received(message)
-            case protocol.DryRunResult():
-                self.dry_runs[message.number] = message
-                self.written.append((source, json.loads(message.written or "{}")))
-            case protocol.Compared():
-                self.dry_runs[message.number] = message
-            case protocol.Unforeseen():
-                self.unforeseen.append(message)
+            case protocol.Wrote():
+                self._wrote(peer, message.round, pickle.loads(message.pickled))
             case protocol.Probe():
                 self.echoed = max(self.echoed, message.number)
             case protocol.Failed():
@@ -126,12 +121,19 @@ class Inbox:
             peer = Peer(source, greeting)
             self._expected.check(peer)
             peer.shares = shared_files.opened(greeting.memory_token) is not None
-            if greeting.frozen == self._expected.frozen:
-                peer.changes = self._expected.changes_with_frozen
+            peer.holding = self._mirror.holding(bytes(message.digests), greeting.samples)
             self.peers[source] = peer
         elif message.session == self._job.sessions and isinstance(message, protocol.Left):
-            self.written.append((source, json.loads(message.written or "{}")))
             self._left.add(source)
+
+    def _wrote(self, peer: Peer, round: int, written: Written) -> None:
+        """The worker gets again what its pass has spoilt, even if that pass was stale."""
+        peer.holding.lacking |= written.lacking
+        if written.lacking:
+            peer.weights_version = peer.tables_version = 0
+            peer.spoilt_in = round
+        if round == self._job.rounds and self.running:
+            self.written.append(written)
 
     def _answered(self, peer: Peer, timing: protocol.Timing) -> None:
         if timing.passes:

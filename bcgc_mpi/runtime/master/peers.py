@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +12,7 @@ from bcgc_mpi.runtime.master.requests import Requests
 from bcgc_mpi.runtime.payloads import Greeting
 from bcgc_mpi.runtime.transport.interface import Machine
 from bcgc_mpi.samples.contents import Contents, differences
+from bcgc_mpi.state.mirror import Holding
 
 
 @dataclass(eq=False)
@@ -21,6 +21,8 @@ class Peer:
 
     rank: int
     greeting: Greeting
+    #: What it has of rank 0's state.
+    holding: Holding = field(default_factory=Holding)
     requests: Requests = field(default_factory=Requests)
     #: It has died or run out of time, and no plan counts on it.
     lost: bool = False
@@ -32,15 +34,16 @@ class Peer:
     #: How often in a row it was lost, and the silence that it is allowed for being so slow.
     strikes: int = 0
     patience: float = 0.0
-    #: What it has been sent: the versions of the setup, of rank 0's changes and of the data set,
-    #: the layout, and its spans of the data.
+    #: What it has been sent: the versions of the setup and of the data set, the layout, and its
+    #: spans of the data.
     version: int = 0
-    changes: int = 0
     data_version: int = 0
     layout: Layout | None = None
     spans: list[tuple[int, int]] = field(default_factory=list)
     #: The version of the trained weights that it is known to hold in full, or 0.
     weights_version: int = 0
+    #: The latest round in which a pass of its own has written to its tensors.
+    spoilt_in: int = 0
     #: The version of the sparse embeddings that it has been sent, or 0.
     tables_version: int = 0
     #: It can read rank 0's memory, and rank 0 its own.
@@ -57,6 +60,11 @@ class Peer:
         """Whether it has a request to answer."""
         return self.requests.outstanding > 0
 
+    def has_weights_of(self, round: int, version: int) -> None:
+        """Note that it has computed with these weights, and so has them unless it wrote them."""
+        if round != self.spoilt_in:
+            self.weights_version = version
+
     def __hash__(self) -> int:
         return self.rank  # So that a set of peers has the same order in every run.
 
@@ -70,11 +78,7 @@ class Expected:
 
     model: list[str]
     samples: dict[str, int]
-    #: Describes a data set by its name. That takes time, so it is done only on demand.
-    contents: Callable[[str], Contents]
-    #: The fingerprint of the frozen weights, and the changes that a worker with those can skip.
-    frozen: str
-    changes_with_frozen: int
+    contents: dict[str, Contents]
 
     def check(self, peer: Peer) -> None:
         """Raise `InputError` if the worker disagrees with rank 0."""
@@ -100,7 +104,8 @@ class Expected:
                 f"{name} has {theirs} {kind}, and rank 0 has {ours}. Give every rank the whole "
                 f"data set, or pass {source}=None on the workers."
             )
-        differing, compared = differences(self.contents(source), greeting.contents[source])
+        contents = (own.get(source, []) for own in (self.contents, greeting.contents))
+        differing, compared = differences(*contents)
         if differing:
             raise InputError(
                 f"{name} has other {kind} than rank 0: {differing} of the {compared} places "

@@ -56,22 +56,26 @@ class Placement:
         """Whether it draws the same random numbers as that device of rank 0's, and rounds alike."""
         return self.on_cpu(peer) and peer.greeting.kernels == hardware(device)
 
-    def choose_threads(self, peers: list[Peer], amplified: bool) -> None:
-        """`amplified`: the plan's code magnifies any difference in how two workers round."""
+    def choose_threads(self, peers: list[Peer], amplified: bool) -> bool:
+        """`amplified`: the plan's code magnifies any difference in how two workers round.
+
+        Returns whether it would have such differences to magnify.
+        """
         self._threads = {p.rank: p.greeting.threads or self.share_of_cores(p) for p in peers}
         if not amplified:
-            return
+            return False
         self._threads = dict.fromkeys(self._threads, min(self._threads.values()))
         if not all(map(self.on_cpu, peers)):
             cause = "An accelerator may round the same pass differently each time"
         elif len(kernels := {peer.greeting.kernels for peer in peers}) > 1:
             cause = f"The workers differ ({' / '.join(sorted(kernels))})"
         else:
-            return
+            return False
         self._notices.warn(
-            f"{cause}, and the cyclic code amplifies differences in rounding. Prefer --scheme auto "
-            "or --code repetition."
+            f"{cause}, and the cyclic code amplifies differences in rounding. So each block waits "
+            "for more workers than its redundancy asks. Prefer --scheme auto or --code repetition."
         )
+        return True
 
     def _sharing(self, peer: Peer) -> list[Peer]:
         """The workers that have a core in common with this rank."""

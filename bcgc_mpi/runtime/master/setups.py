@@ -15,6 +15,7 @@ from bcgc_mpi.runtime.master.placement import Placement
 from bcgc_mpi.runtime.payloads import Assignment
 from bcgc_mpi.runtime.protocol import Setup
 from bcgc_mpi.runtime.transport.buffers import Transfer
+from bcgc_mpi.state.patch import DATA
 
 # Each setup is a copy of a worker's data, so only so much of them exists at once.
 _MOST_IN_FLIGHT = 256 << 20
@@ -51,7 +52,7 @@ class Setups:
     def outdated(self, *facts: object) -> bool:
         """Whether these facts, the layout or the shipped data differ from the last call's."""
         self._holdings.forget_shipment()
-        data = self._holdings.shipped and (self._model.mirror.data_version,)
+        data = self._holdings.shipped and (self._model.mirror.data_versions[DATA],)
         before, self._key = self._key, (*facts, self._model.layout, data)
         return before != self._key
 
@@ -93,16 +94,14 @@ class Setups:
             loaders=self._holdings.loaders,
             repeated=options.verify or not self._plan.on_demand,
             group=self._loop.multiple_of,
-            watches=self._loop.check,
             layout=None if peer.layout is model.layout else model.layout.spec,
-            shipment=self._holdings.shipment(peer, model.mirror.data_version),
+            shipment=self._holdings.shipment(peer, model.mirror.data_versions.get(DATA, 0)),
         )
-        changes = model.mirror.since(peer.changes)
-        setup = Setup(round, self.version, packed(assignment, UNSENDABLE), changes)
+        changes = model.mirror.patch_for(peer.holding)
+        setup = Setup(round, packed(assignment, UNSENDABLE), changes)
         self._flying.append((peer, self._inbox.send(peer, setup)[1]))
         peer.version = self.version
         peer.weights_version = 0
         if peer.layout is not model.layout:
             peer.tables_version = 0
         peer.layout = model.layout
-        peer.changes = model.mirror.version

@@ -46,8 +46,10 @@ class Round:
     weights_version: int
     #: What each rank is slowed down by on purpose.
     delays: dict[int, float]
-    #: A check will follow it.
-    watched: bool
+    #: Every pass is to report its loss.
+    reported: bool
+    #: The code amplifies rounding errors, and two workers may round the same pass differently.
+    rounds_unlike: bool
     #: The rules about naps and heartbeats. All sides of the round follow this one.
     pacing: Pacing
     clock: Clock
@@ -55,8 +57,8 @@ class Round:
     #: When each rank was sent the step, and when each block of the gradient was complete.
     sent: dict[int, float] = field(default_factory=dict)
     decoded: dict[int, float] = field(default_factory=dict)
-    #: The pickled inputs, by the version of rank 0's changes that a worker has.
-    inputs: dict[int, bytes] = field(default_factory=dict)
+    #: The pickled inputs of the latest worker.
+    inputs: bytes = b""
     #: A worker has done all that it was asked, so the silence of the others counts.
     someone_finished: bool = False
     #: It has failed in a way that another attempt will not.
@@ -117,7 +119,7 @@ class Steps(ABC):
 
     @abstractmethod
     def outputs(self) -> list[Output]:
-        """What those passes returned for each sample."""
+        """What those passes have given besides the gradient, if anything."""
 
     @abstractmethod
     def seconds_in_passes(self) -> tuple[float, float]:
@@ -162,25 +164,20 @@ class Steps(ABC):
         """
         round = self.round
         pacing = round.pacing
-        mirror = self.model.mirror
         cuts, carried = coded or (None, None)
-        if peer.changes not in round.inputs or carried:
+        if not round.inputs or carried:
             inputs = StepInputs(
-                modes=self.model.modes,
                 call=round.batch.call,
                 source=round.batch.source,
                 size=round.batch.cuts.size,
                 whole=round.batch.cuts.whole,
-                watched=round.watched,
-                changes=mirror.since(peer.changes),
+                rules=self.model.rules,
+                reported=round.reported,
                 cuts=cuts,
                 carried=carried,
             )
-            round.inputs[peer.changes] = packed(inputs, UNSENDABLE)
-        weights = b"" if chunk else round.weights.raw
-        if kept := self._has_weights(peer):
-            weights = round.weights.raw[: self.model.layout.statistics_bytes]
-        else:
+            round.inputs = packed(inputs, UNSENDABLE)
+        if not (kept := self._has_weights(peer)):
             peer.weights_version = 0
         step = Step(
             round=round.number,
@@ -197,16 +194,16 @@ class Steps(ABC):
             shared=shared,
             kept=kept,
             transfer=transfer,
-            early_start=early_start,
-            weights=weights,
-            inputs=round.inputs[peer.changes],
+            weights=b"" if chunk or kept else round.weights.raw,
+            inputs=round.inputs,
+            changes=self.model.mirror.patch_for(peer.holding),
+            gated=self.model.gated if early_start and transfer else b"",
             rows=self.model.tables.changes_since(peer.tables_version),
         )
         reports = self._reports
         peer.requests.route_to(lambda report: reports.append((peer, report)))
         round.weights.transfers += self.inbox.send(peer, step)
         round.sent[peer.rank] = round.elapsed
-        peer.changes = mirror.version
         peer.tables_version = self.model.tables.version
 
     def _has_weights(self, peer: Peer) -> bool:

@@ -15,6 +15,8 @@ class Workloads:
     def __init__(self, workers: int) -> None:
         #: The first step loads libraries and fills caches, so its times say little.
         self.warming_up = True
+        #: Some pass has compiled code.
+        self.compiled = False
         #: By rank: its passes, and in balanced steps the samples that were `counted` and `wasted`.
         self.counts: dict[int, collections.Counter[str]] = collections.defaultdict(
             collections.Counter
@@ -27,6 +29,7 @@ class Workloads:
 
     def add(self, rank: int, timing: Timing) -> None:
         self.counts[rank]["passes"] += timing.passes
+        self.compiled |= timing.compiled
         if not (self.warming_up or timing.compiled):
             if not self.paces:
                 self._recent.clear()

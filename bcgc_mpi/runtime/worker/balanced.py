@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import pickle
 
-from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.gradients.finished import Accumulations, FinishedGradients
 from bcgc_mpi.gradients.rows import packed_gradients
 from bcgc_mpi.gradients.sums import Sum
@@ -56,9 +55,9 @@ class BalancedWorker:
             raise
         done = Done(request.round, request.number, passes.timing)
         done.revised = bool(finished and finished.revised)
-        done.first_uses, done.why_late = passes.early_start.news()
+        done.first_uses = passes.new_order_of_use()
         done.rows = packed_gradients(passes.replica.layout, outcome)
-        done.outputs = packed(outcome.outputs) if outcome.outputs else b""
+        done.outputs = passes.packed(outcome.outputs)
         if not passes.gradient:
             done.gradient = outcome.counted.tobytes()
             master.send(done)

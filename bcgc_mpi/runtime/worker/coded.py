@@ -10,7 +10,6 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
-from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.sums import Sum, add_to_each
 from bcgc_mpi.gradients.task import schedule
@@ -51,15 +50,17 @@ class CodedWorker:
         try:
             for block, due in enumerate(blocks):
                 outbox.await_room()
+                outputs = []
                 for piece, weights, needed in due:
                     if self._master.dropped:
                         raise Dropped
                     outcome = passes.compute([piece], needed=needed)
-                    if outcome.outputs:
-                        self._master.send(Outputs(passes.step.round, packed(outcome.outputs)))
+                    outputs += outcome.outputs
                     add_to_each(map(self._sum, weights), weights.values(), outcome)
                     del outcome  # The next pass can use its memory.
                     self._master.listen()
+                if pickled := passes.packed(outputs):
+                    self._master.send(Outputs(passes.step.round, pickled))
                 self._sum(block).to_host()
                 outbox.put(block, self._open.pop(block)[0])
             outbox.flush()

@@ -41,8 +41,6 @@ class Connection:
         #: The master has left the session, and with `closing` it is ending the job too.
         self.stopped = False
         self.closing = False
-        #: How many steps have arrived. The weights of each land in the model at once.
-        self.steps = 0
         #: The master waits for the answer to a step, so the worker shows life now and then.
         self.answer_due = False
         self._compiling = False
@@ -80,11 +78,6 @@ class Connection:
     @property
     def _sending(self) -> bool:
         return bool(self._offers or self._channel.pending or self.relay.moving)
-
-    @property
-    def receiving(self) -> bool:
-        """Whether a message from the master has partly arrived."""
-        return MASTER in self._channel.arriving
 
     def requests(self) -> Iterator[protocol.Request]:
         while self.wait(lambda: bool(self._requests), droppable=False):
@@ -167,11 +160,10 @@ class Connection:
     def _handle(self, message: protocol.ToWorker) -> None:
         """It may run on the second thread, during a pass. Requests wait for the first."""
         match message:
-            case protocol.Setup() | protocol.Pass() | protocol.DryRun():
+            case protocol.Setup() | protocol.Pass():
                 self._requests.append(message)
             case protocol.Step():
                 self._requests.append(message)
-                self.steps += 1
                 self._poll = message.poll
                 self._heartbeat = message.heartbeat
                 self._told = self.clock.now()

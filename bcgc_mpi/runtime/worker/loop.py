@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import json
 import math
 import pickle
 import traceback
 from typing import assert_never
 
 from bcgc_mpi.backend.devices import is_out_of_memory
-from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.errors import InputError, in_brief
-from bcgc_mpi.gradients.replica import UnforeseenOutput
+from bcgc_mpi.errors import InputError
 from bcgc_mpi.runtime import protocol
-from bcgc_mpi.runtime.payloads import StepInputs
 from bcgc_mpi.runtime.worker.balanced import BalancedWorker
 from bcgc_mpi.runtime.worker.coded import CodedWorker
 from bcgc_mpi.runtime.worker.connection import Connection, Dropped
 from bcgc_mpi.runtime.worker.passes import Passes, TooLarge
+from bcgc_mpi.state.watch import Written
 
 
 class Worker:
@@ -33,7 +30,6 @@ class Worker:
     def __init__(self, master: Connection, passes: Passes) -> None:
         self._master = master
         self._passes = passes
-        self._version = 0
         #: The model has the latest step's state.
         self._loaded = False
 
@@ -64,7 +60,6 @@ class Worker:
         """True for a step or a pass that has been carried out."""
         match request:
             case protocol.Setup():
-                self._version = request.version
                 self._passes.set_up(pickle.loads(request.assignment), bytes(request.changes))
                 coded = not self._passes.assignment.task.balanced
                 self._balanced = BalancedWorker(self._master, self._passes)
@@ -73,55 +68,31 @@ class Worker:
                 return self._step(request, arrived)
             case protocol.Pass():
                 return self._loaded and self._balanced.compute(request)
-            case protocol.DryRun() if len(request.way):
-                way = pickle.loads(request.way)
-                verdict = self._passes.compare(pickle.loads(request.piece), way)
-                self._master.send(protocol.Compared(request.round, request.number, packed(verdict)))
-            case protocol.DryRun():
-                self._master.send(self._dry_run(request))
             case protocol.Drop():
                 pass
             case _:
                 assert_never(request)
         return False
 
-    def _dry_run(self, request: protocol.DryRun) -> protocol.DryRunResult:
-        result = protocol.DryRunResult(
-            round=request.round,
-            number=request.number,
-            error="",
-            coarse=False,
-            figures=b"",
-            written=self._passes.written(),
-        )
-        try:
-            run = self._passes.dry_run(pickle.loads(request.piece), request.seed)
-        except Exception as error:
-            result.error = in_brief(error)
-        else:
-            result.coarse = run.coarse
-            result.figures = run.figures.tobytes()
-        return result
-
     def _step(self, step: protocol.Step, arrived: float) -> bool:
         master = self._master
         passes = self._passes
         self._loaded = False
         master.answer_due = step.coded
-        inputs: StepInputs = pickle.loads(step.inputs)
         coded = self._coded if step.coded else None
-        passes.begin(step, inputs)
+        inputs = passes.begin(step)
         if step.delay == math.inf:
             master.play_dead()
-        elif passes.load(inputs):
+        elif passes.load():
             self._loaded = True
             if coded:
                 coded.step(inputs.cuts, inputs.carried, arrived)
         return self._loaded and not master.dropped
 
     def _report(self, round: int, error: Exception) -> protocol.ToMaster:
-        if isinstance(error, UnforeseenOutput):
-            return protocol.Unforeseen(round, self._version, json.dumps(error.news))
+        if isinstance(error, Written):
+            self._loaded = False
+            return protocol.Wrote(round, pickle.dumps(error))
         if isinstance(error, TooLarge):
             return protocol.OutOfMemory(round, error.args[0])
         ours = isinstance(error, InputError)

@@ -48,9 +48,10 @@ class Relay:
         self.running: dict[int, FinishedGradients] = {}
         self._chunk = 1
         self._weight_chunks: list[slice] = []
-        # The chunks of weights that have come, and the same in the order in which they did.
+        # The chunks of weights that have come. Each is kept as it came, apart from the model, so
+        # that no pass can touch what is passed on.
         self._have: set[int] = set()
-        self._arrivals: list[int] = []
+        self._arrivals: list[Weights] = []
         self._feed: Outflow | None = None
         self._gathering: Gathering | None = None
         self._sums: Outflow | None = None
@@ -70,12 +71,6 @@ class Relay:
         indices = range(place.start // self._chunk, -(-place.stop // self._chunk))
         return self.has_weights or self._have.issuperset(indices)
 
-    def spoil_missing_weights(self) -> None:
-        """Set all bits of the weights that have not come, which makes them NaN in any format."""
-        for index, place in enumerate(self._weight_chunks):
-            if index not in self._have:
-                self._mailbox.weights[place] = 0xFF
-
     @property
     def moving(self) -> bool:
         sending = any(flow and not flow.done for flow in (self._feed, self._sums))
@@ -91,7 +86,6 @@ class Relay:
         self.round = self._latest_round = step.round
         self._chunk = step.chunk
         self._have = set()
-        self._arrivals = []
         self._weight_chunks = chunks(len(self._mailbox.weights), step.chunk)
         self.sum.clear()
         if step.shared != self._shared[0]:
@@ -108,6 +102,7 @@ class Relay:
     def end(self) -> None:
         self.round = 0
         self._feed = self._gathering = self._sums = None
+        self._arrivals = []
         self.running.clear()
         self.unjudged.clear()
         self._partial_sums.clear()
@@ -142,7 +137,7 @@ class Relay:
             if not (self.has_weights or chunk.index in self._have):
                 self._mailbox.weights[self._weight_chunks[chunk.index]] = chunk.data
                 self._have.add(chunk.index)
-                self._arrivals.append(chunk.index)
+                self._arrivals.append(chunk)
         elif chunk.round >= self._latest_round:
             self._early = [*(one for one in self._early if one.round >= chunk.round), chunk]
 
@@ -153,10 +148,7 @@ class Relay:
 
     def _weight_chunk(self, sent: int) -> Weights | None:
         """Return the next chunk to pass on. They leave in the order in which they came."""
-        if sent == len(self._arrivals):
-            return None
-        index = self._arrivals[sent]
-        return Weights(self.round, index, self._mailbox.weights[self._weight_chunks[index]])
+        return self._arrivals[sent] if sent < len(self._arrivals) else None
 
     def _gather(self, order: Gather) -> None:
         self._gathering = self._sums = None

@@ -11,13 +11,10 @@ from torch.nn.modules.conv import _ConvNd
 from bcgc_mpi.balancing.routes import NO_LINKS, Route
 from bcgc_mpi.balancing.sizes import Sizes, grain_of, with_headroom
 from bcgc_mpi.gradients.compiling import has_compiled_modules
-from bcgc_mpi.gradients.objective import uses_batch_statistics
 from bcgc_mpi.runtime.master.pass_sizes import PassSizes
 from bcgc_mpi.runtime.master.steps import Round
 from bcgc_mpi.runtime.protocol import Timing
 
-# Batch statistics need several samples.
-LEAST_NORMALISED = 16
 # Loading limits the passes if it takes this share of their time.
 _NEARLY = 0.8
 
@@ -30,7 +27,6 @@ class Limits:
 
     def __init__(self, model: torch.nn.Module, sizes: PassSizes) -> None:
         self._sizes = sizes
-        self._least = LEAST_NORMALISED if uses_batch_statistics(model) else 1
         # A convolution's kernel is built and kept for each new shape. With every size allowed, a
         # small CNN's passes take a sixth longer, and its heap keeps growing.
         self._convolves = any(isinstance(one, _ConvNd) for one in model.modules())
@@ -69,7 +65,7 @@ class Limits:
             route = route if self.usual == 1 else NO_LINKS
             return Sizes(self.usual, row_cost=cuts.row_cost, whole=True, route=route)
         self.usual = largest = cuts.rows_for(self._sizes.of(round.plan, batch))
-        least = -(-self._least * cuts.rows // cuts.size) if batch.call.gradient else 1
+        least = 1
         ladder = self._compiled or torch.backends.cudnn.benchmark
         if self._loading_is_the_limit and pace.max() < 2 * pace.min():
             # A row that another worker has read ahead would be read twice, so each keeps to its

@@ -19,7 +19,6 @@ from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.balancing.routes import NO_LINKS
 from bcgc_mpi.balancing.scheduler import Scheduler, Stretch
 from bcgc_mpi.balancing.zones import Span, local_rows, zones_of
-from bcgc_mpi.files import Notices
 from bcgc_mpi.gradients.batch import Piece
 from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.gradients.task import BlockTask, Task
@@ -59,7 +58,6 @@ class BalancedSteps(Steps):
         #: A long pass has held up its worker's second thread, so nothing can hide behind passes.
         self._passes_are_silent = False
         self._first_uses: list[int] = []
-        self._notices = Notices()
         #: When to doubt the passes of workers whose speed is still unknown.
         self._blind_until = math.inf
 
@@ -109,7 +107,8 @@ class BalancedSteps(Steps):
                 stretch = self._scheduler.finish(peer.rank - 1, seconds, now, not timing.compiled)
                 usual_size = len(stretch) == self._limits.usual or self.round.batch.cuts.whole
                 self._limits.pass_ended(timing, usual_size)
-                self._learn_about_start(message)
+                if len(message.first_uses):
+                    self._first_uses = np.frombuffer(message.first_uses, np.int64).tolist()
                 if self.round.batch.call.gradient:
                     self.work.add(peer.rank, timing)
                 if current:
@@ -131,19 +130,9 @@ class BalancedSteps(Steps):
             self.sizes.out_of_memory(peer, samples)
             self._scheduler.limit(peer.rank - 1, cuts.rows_for(samples // 2))
 
-    def _learn_about_start(self, done: protocol.Done) -> None:
-        if len(done.first_uses):
-            self._first_uses = np.frombuffer(done.first_uses, np.int64).tolist()
-        if done.why_late:
-            self._notices.warn(
-                f"Passes now wait for all the weights before they begin, since {done.why_late}. "
-                "The gradient is exact, and a step waits for one transfer of the model.",
-                about="late start",
-            )
-
     def _take(self, peer: Peer, done: protocol.Done, stretch: Stretch) -> None:
         self._results[stretch] = done
-        peer.weights_version = self.round.weights_version
+        peer.has_weights_of(self.round.number, self.round.weights_version)
         if self._streaming:
             self._streaming.passed(peer, done.timing.seconds)
             if done.revised and stretch in self._streaming.gatherings.passes:
@@ -211,7 +200,7 @@ class BalancedSteps(Steps):
             chunk=streaming.chunk,
             shared=shared,
             transfer=self.links.route.seconds if streaming.overlaps and not shared else 0.0,
-            # Compiled code reads weights unseen, and does not run under a watch on each operation.
+            # Compiled code would be compiled anew for the gates.
             early_start=self._limits.runs_eagerly,
         )
 

@@ -44,6 +44,8 @@ class Decoding:
         self.arrivals: list[Arrival] = []
         self._workers = {rank: worker for worker, rank in enumerate(round.ranks)}
         self._decoders = [code.decoder() for code in codes_of(round.plan)]
+        for decoder in self._decoders:
+            decoder.careful = round.rounds_unlike
         #: For each block, the results that are in and wait for their weights.
         self._kept: list[dict[int, Arrival]] = [{} for _ in slots]
         self._offers: list[Arrival] = []

@@ -44,17 +44,12 @@ class CodedSteps(Steps):
                 case Result() | Offer() if message.round == round.number:
                     decoding.heard(peer.rank, message)
                 case Outputs() if message.round == round.number:  # Several workers make each pass.
-                    if round.plan.approximate:
-                        raise InputError(
-                            "An approximate code leaves samples out, so it cannot give per_sample "
-                            "outputs, or serve a trainer. Use an exact code."
-                        )
-                    self._outputs |= {one.slots[0]: one for one in pickle.loads(message.pickled)}
+                    self._take(pickle.loads(message.pickled))
                 case Ready():
                     if message.timing.samples and not peer.lost:
                         self.work.add(peer.rank, message.timing)
                     if message.finished and message.round == round.number:
-                        peer.weights_version = round.weights_version
+                        peer.has_weights_of(round.number, round.weights_version)
                         self._someone_finished(message.elapsed)
                 case OutOfMemory():
                     round.abandoned |= self.sizes.out_of_memory(peer, message.samples)
@@ -65,6 +60,16 @@ class CodedSteps(Steps):
             self._send_step(peer, round.delays[peer.rank], (cuts, self._carried(peer)))
         return decoding.advance()
 
+    def _take(self, outputs: list[Output]) -> None:
+        for output in outputs:
+            if self.round.plan.approximate and (output.entries or output.slopes):
+                raise InputError(
+                    "An approximate code leaves samples out, so it cannot give per_sample outputs "
+                    "or a batch's gradient, or serve a trainer. Use an exact code."
+                )
+            # Each worker computes only the tensors of its own blocks.
+            self._outputs.setdefault(output.slots[0], output).rows.update(output.rows)
+
     def end(self) -> None:
         self._decoding.end()
         for rank in self.round.sent:
@@ -72,7 +77,7 @@ class CodedSteps(Steps):
                 self.inbox.send(self.inbox.peers[rank], Drop(self.round.number))
 
     def survives(self, lost: set[int]) -> bool:
-        return len(lost) <= self.round.plan.levels[0]
+        return len(lost) <= self.round.plan.levels[0] and not self.round.rounds_unlike
 
     def prepare(self, plan: Plan, ranks: tuple[int, ...]) -> None:
         if self.setups.outdated(plan, ranks, self.sizes.coded(plan)):

@@ -1,0 +1,84 @@
+"""What rank 0 checks in a session's first step, by running the loss itself."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from bcgc_mpi.checking.sandbox import Sandbox, Trial
+from bcgc_mpi.errors import InputError, in_brief
+from bcgc_mpi.files import log
+from bcgc_mpi.gradients.objective import no_count
+from bcgc_mpi.gradients.outputs import Output
+from bcgc_mpi.samples.collated import BatchReader
+from bcgc_mpi.samples.datasets import Part
+from bcgc_mpi.samples.uncut import Uncut
+
+
+def repeats(
+    sandbox: Sandbox,
+    take: Callable[[], Part],
+    key: tuple[int, int, int],
+    output: Output,
+    alike: bool,
+) -> bool:
+    """Return whether a worker's pass has the loss that it has here, as far as can be told.
+
+    That covers what each rank keeps for itself, such as whole numbers that differ at the start.
+    The worker is `alike` if it draws the same random numbers from that `key`.
+    """
+    try:
+        ours = sandbox.run(take, key)
+        _check_pair(sandbox, take, ours)
+        if _agree(ours, output.sums["loss"]):
+            return True
+        again = sandbox.run(take, key if alike else (key[0] + 1, *key[1:]))
+    except InputError:
+        raise
+    except Exception as error:
+        log.info("Rank 0 cannot repeat a worker's pass (%s).", in_brief(error))
+        return True
+    return _sum_of(again) != _sum_of(ours)  # Then the loss is random, and may well differ.
+
+
+def _sum_of(trial: Trial) -> float:
+    return float(trial.loss.tensor.item() * trial.loss.factor)
+
+
+def _agree(ours: Trial, theirs: tuple[float, float]) -> bool:
+    """Other hardware may round otherwise in the latter half of the digits."""
+    count = ours.loss.count
+    tolerance = ours.precision**0.5
+    slack = tolerance * count / 100  # For a loss whose terms cancel.
+    return np.allclose(theirs, (_sum_of(ours), count), tolerance, slack, equal_nan=True)
+
+
+def _check_pair(sandbox: Sandbox, take: Callable[[], Part], whole: Trial) -> None:
+    """Refuse a pair that is no (sum, count), as far as the halves of a batch show that."""
+    halves: list[Trial] = []
+    with contextlib.suppress(Exception):  # A batch that stays whole need not have halves.
+        if whole.loss.paired and not whole.random:
+            halves = _halves(sandbox, sandbox.read(take))
+    if not halves:
+        return
+    count = whole.loss.count
+    counts = [half.loss.count for half in halves]
+    is_a_share = max(count, *counts) <= 1 and any(value % 1 for value in [count, *counts])
+    if is_a_share and abs(sum(counts) - count) > 0.25 * count:
+        raise no_count("loss", "does not add up over the samples, as a count does")
+    total = _sum_of(whole)
+    both = sum(map(_sum_of, halves))
+    if abs(both / 2 - total) < 0.25 * abs(total) and abs(sum(counts) - count) < 0.25 * count:
+        raise InputError(
+            "loss_fn returned a pair, which is read as (sum, count), but its first part is a "
+            'mean. Use reduction="sum", or return the mean alone.'
+        )
+
+
+def _halves(sandbox: Sandbox, samples: Part) -> list[Trial]:
+    if isinstance(samples, Uncut):
+        samples = BatchReader().read(samples.collated(sandbox.objective.collate_fn))[0]
+    parts = [samples.take(rows) for rows in np.array_split(np.arange(samples.size), 2)]
+    return [sandbox.run(lambda part=part: part) for part in parts if samples.size > 1]  # type: ignore[misc]

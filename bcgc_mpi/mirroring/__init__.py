@@ -1,1 +1,0 @@
-"""Keeps the state of each worker like that of rank 0."""
