@@ -178,9 +178,14 @@ def _other_weights_would_do(whole: _Figures, parts: Sequence[_Figures]) -> bool:
     if not (columns.size and whole.sketches.any()):
         return False
     weights = np.linalg.lstsq(columns, mean(whole))[0]
-    residual = np.linalg.norm(columns @ weights - mean(whole)) / np.linalg.norm(mean(whole))
+    sums = sum(mean(part) * part.weight for part in parts) / sum(part.weight for part in parts)
+    # Other weights must explain all of the difference, however small that is beside the rest.
+    bound = np.fmin(
+        whole.tolerance * np.linalg.norm(mean(whole)), np.linalg.norm(sums - mean(whole)) / 10
+    )
+    explains = np.linalg.norm(columns @ weights - mean(whole)) < bound
     is_mean = abs(weights.sum() - 1) < whole.tolerance and weights.min() > whole.tolerance
-    return bool(residual < whole.tolerance and (is_mean or np.allclose(weights, 1, atol=1e-2)))
+    return bool(explains and (is_mean or np.allclose(weights, 1, atol=1e-2)))
 
 
 def _other_mean(

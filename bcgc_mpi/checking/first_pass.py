@@ -30,17 +30,14 @@ def repeats(
     The worker is `alike` if it draws the same random numbers from that `key`.
     """
     try:
-        ours = sandbox.run(take, key)
-        _check_pair(sandbox, take, ours)
-        if _agree(ours, output.sums["loss"]):
-            return True
-        again = sandbox.run(take, key if alike else (key[0] + 1, *key[1:]))
-    except InputError:
-        raise
+        ours = again = sandbox.run(take, key)
+        if not (agree := _agree(ours, output.sums["loss"])):
+            again = sandbox.run(take, key if alike else (key[0] + 1, *key[1:]))
     except Exception as error:
         log.info("Rank 0 cannot repeat a worker's pass (%s).", in_brief(error))
         return True
-    return _sum_of(again) != _sum_of(ours)  # Then the loss is random, and may well differ.
+    _check_pair(sandbox, take, ours)
+    return agree or _sum_of(again) != _sum_of(ours)  # A random loss may well differ.
 
 
 def _sum_of(trial: Trial) -> float:

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from bcgc_mpi.backend.devices import uses_tf32, without_tf32
 from bcgc_mpi.backend.packing import packed
 from bcgc_mpi.backend.randomness import borrowed, drew_since, random_state, reseed
-from bcgc_mpi.errors import TrainingError
+from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.gradients.compiling import stance
 from bcgc_mpi.gradients.objective import Call, Loss, Objective, without_gradient_hooks
 from bcgc_mpi.samples.datasets import Part
@@ -94,7 +94,7 @@ class Sandbox:
             stack.callback(self._clear_gradients)
             reseed(*key)
             before = random_state()
-            samples = pickle.loads(packed(take()))  # As it would arrive.
+            samples = _as_it_would_arrive(take())
             with _Precision(device, full_precision) as precision:
                 loss = self.objective.forward(samples, device, self.call)
             if backward and loss.tensor.requires_grad:
@@ -114,7 +114,7 @@ def sandboxed(objective: Objective, graph: Graph, rules: Rules, call: Call) -> I
     watch = Watch(graph, Tape())
     watch.rules = rules
     objective.watched_by(watch.tape)
-    sandbox = Sandbox(objective, watch, pickle.loads(packed(call)))
+    sandbox = Sandbox(objective, watch, _as_it_would_arrive(call))
     kind = objective.device.type
     with contextlib.ExitStack() as stack:
         for manager in (borrowed(), without_gradient_hooks(objective.whole), stance("force_eager")):
@@ -125,6 +125,13 @@ def sandboxed(objective: Objective, graph: Graph, rules: Rules, call: Call) -> I
         stack.enter_context(_with_stand_ins(graph, watch.tape))
         stack.callback(_restore, Snapshot(graph))
         yield sandbox
+
+
+def _as_it_would_arrive(value: Any) -> Any:
+    """Return a copy that the loss may change. What a worker reads for itself need not pickle."""
+    with contextlib.suppress(InputError):
+        return pickle.loads(packed(value))
+    return value
 
 
 def _restore(snapshot: Snapshot) -> None:

@@ -245,15 +245,15 @@ class Batches:
 
     def _tell_how_to_cut(self, size: int, batch: Any = None) -> None:
         """Say once that only one worker is busy, if the script has not said how to cut."""
-        if self._loop.cut != "auto" or min(size, self._workers) < 2 or self._notices.gave("cut"):
+        if self._loop.cut != "auto" or self._workers < 2 or self._notices.gave("cut"):
             return
         normalises = any(isinstance(one, _BatchNorm) for one in self._objective.whole.modules())
         remedy = _BY_NUMBER if normalises else _BY_NUMBER + _ANYWHERE
         try:
-            if batch is not None:
-                self._read(batch)
+            has_rows = size > 1 and (batch is None or self._read(batch)[1])
         except InputError:
-            remedy = _OWN_BATCHES
+            has_rows = False
+        remedy = remedy if has_rows else _OWN_BATCHES
         self._notices.warn(
             f"Each batch is one pass, so only 1 of {self._workers} workers is busy. To share the "
             f"work, {remedy}.",

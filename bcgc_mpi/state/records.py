@@ -59,6 +59,8 @@ class Records:
         self._overwritten: set[str] = set()
         #: What a pass of the present step has read, and so gets no stand-in again.
         self._read: set[str] = set()
+        #: What has been learnt since the latest rules. Several workers may report the same.
+        self._new: set[str] = set()
         #: The nodes that stay on rank 0 since passes write into their objects.
         self._kept: set[Node] = set()
 
@@ -68,6 +70,7 @@ class Records:
 
     def rules(self, cut: bool) -> Rules:
         """Give the objects their stand-ins, and return the rules for the next attempt."""
+        self._new = set()
         if not (self._names or self._overwritten or self._kept):
             return Rules(cut=cut)
         self._choose_stand_ins()
@@ -101,12 +104,11 @@ class Records:
         names = {node.name_of(slot) for slot in slots or ()} if by_slots else {node.name}
         if not (by_slots or _powers_for(node)) or names & self._read:
             return False
-        is_new = not names <= self._names
+        self._new |= names if by_slots and node.name not in self._holders else names - self._names
         self._names |= names
         if by_slots:
-            is_new |= node.name not in self._holders
             self._holders.add(node.name)
-        return is_new
+        return not names.isdisjoint(self._new)
 
     def _was_written(self, node: Node, slots: list[int] | None, cut: bool) -> Obstacle | None:
         name = node.name_of(slots[0]) if slots else node.name
@@ -120,8 +122,9 @@ class Records:
             return Obstacle(
                 f"a pass writes {name}, which later passes may read", self._remedy(node)
             )
-        if _is_array(node) and name not in self._overwritten:
+        if _is_array(node) and (name not in self._overwritten or name in self._new):
             self._overwritten.add(name)
+            self._new.add(name)
             return None
         return None if slots and self.expect(node, slots) else self.differ_by_part([name])
 
@@ -137,7 +140,8 @@ class Records:
         return _CARRY_IT
 
     def _was_used(self, origin: Origin) -> Obstacle | None:
-        if origin == SOME_STAND_IN and self._names:
+        if origin == SOME_STAND_IN and (self._names or SOME_STAND_IN in self._new):
+            self._new.add(SOME_STAND_IN)
             self._read |= self._names
             self._names = set()
             return None

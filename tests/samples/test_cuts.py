@@ -1,12 +1,13 @@
 import numpy as np
 import torch
-from bcgc_mpi.mirroring.digests import contents
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bcgc_mpi.backend.randomness import LOADING, borrowed, reseed
 from bcgc_mpi.balancing.sizes import Sizes
 from bcgc_mpi.samples.cuts import Cuts
+from bcgc_mpi.state.contents import Tensor
+from bcgc_mpi.state.hashing import sums_on_device
 
 
 @given(st.lists(st.integers(0, 500), min_size=1, max_size=80), st.integers(1, 5), st.data())
@@ -55,6 +56,6 @@ def test_a_mark_tells_any_two_values_that_have_changed_places(size, data):
         torch.arange(float(size)),
         data.draw(st.sets(st.integers(0, size - 1), min_size=2, max_size=2)),
     )
-    before = contents([values], whole=True)
+    before = Tensor(values).measure(), sums_on_device(values)
     values.data[[a, b]] = values[[b, a]]
-    assert contents([values], whole=True) != before
+    assert Tensor(values).measure() != before[0] and not sums_on_device(values).equal(before[1])

@@ -55,7 +55,12 @@ def run(seed):
                 hidden.register_hook(lambda _: cluster.compute(seconds / 2, locked))
             return torch.nn.functional.cross_entropy(model[2](hidden), batch[1])
 
-        return mlp(hidden), loss_fn, None if shipped and cluster.rank else data
+        return (
+            mlp(hidden),
+            loss_fn,
+            None if shipped and cluster.rank else data,
+            {"unwatched": [luck]},
+        )
 
     def strike():
         """Within the next step or so. Rank 1 is never killed, so that the run can end."""
@@ -95,5 +100,5 @@ def run(seed):
         await_all_answers(engine_of(master).coordinator)
         return max(errors)
 
-    worst = cluster.run(build, script, **options)
+    worst = cluster.run(build, script, cut="always", **options)
     return Outcome(way, len(faults), worst, cluster.network.digest.hexdigest())

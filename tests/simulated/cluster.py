@@ -2,7 +2,7 @@
 
     cluster = Cluster(workers=4)
     cluster.freeze(2, start=1.0, seconds=30)
-    cluster.run(build, script, route="relay")
+    cluster.run(build, script, cut="always", route="relay")
 
 Every rank calls `build()` for its model, loss and data. Rank 0 then runs `script(master, model)`.
 Computing takes no virtual time, so a loss calls `cluster.compute(seconds)` to take some.
@@ -76,11 +76,12 @@ class Cluster:
         clock.sleep(end - self.now)
         clock.busy += seconds
 
-    def run(self, build, script, **options):
+    def run(self, build, script, unwatched=(), **options):
         """One session. `build` may add a dict of this rank's arguments of `connect`.
 
-        No look enters the objects that it lists as `unwatched`, such as a test's own counters.
+        No look enters the objects that are `unwatched`, such as a test's own counters.
         """
+        self._unwatched = [self, *unwatched]
         failures = []
 
         def work(rank):
@@ -121,7 +122,9 @@ class Cluster:
         def objective():
             own = Objective(model, loss_fn, collate_fn, sync, frozen)
             # A loss refers to the cluster, which all ranks share and which changes in every pass.
-            own.own = {f"unwatched {n}": one for n, one in enumerate([self, *unwatched])}
+            own.own = {
+                f"unwatched {n}": one for n, one in enumerate([*self._unwatched, *unwatched])
+            }
             return own
 
         return job, objective, {} if data is None else {"dataset": data}, more

@@ -166,3 +166,14 @@ WHOLE = [
     *(labels_in_the_last_rows_only, a_graph_with_its_edges, two_groups_of_two_fields),
     *(compressed_sparse_features, a_queue_of_negatives),
 ]
+
+
+class Scaling(nn.Module):
+    """TorchScript reads a class's source from its file."""
+
+    def __init__(self):
+        super().__init__()
+        self.scale = 1.0
+
+    def forward(self, values):
+        return values * self.scale if self.training else values

@@ -51,10 +51,10 @@ def test_weights_and_running_statistics_are_those_of_the_plain_loop(build, optio
     assert found.gap < 1e-5 and found.said == [] and found.passes == [7] * 3
 
 
-def test_batches_that_depend_on_each_other_are_computed_in_turn():
+def test_batches_that_depend_on_each_other_are_computed_on_rank_0():
     found = train(a_queue_of_negatives, accumulate=3)
     (warning,) = found.said
-    assert found.gap < 1e-5 and "queue" in warning and "one after another" in warning
+    assert found.gap < 1e-5 and set(found.passes) == {0} and "model.queue" in warning
 
 
 def test_a_run_with_dropout_and_batch_norm_repeats_on_any_workers_and_through_a_fault():
@@ -129,7 +129,7 @@ def test_weights_travel_once_for_a_call_and_not_again_until_they_change(options)
         for _ in range(2):
             assert error(master, model, data) < 1e-5
 
-    cluster.run(lambda: (mlp(9000), loss_fn, data), script, check=False, **options)
+    cluster.run(lambda: (mlp(9000), loss_fn, data), script, cut="always", check=False, **options)
 
 
 def test_a_loaders_batches_stay_whole_and_each_sample_counts_once(caplog):
@@ -150,7 +150,7 @@ def test_a_loaders_batches_stay_whole_and_each_sample_counts_once(caplog):
     assert caplog.text == ""
 
 
-def test_a_batch_that_does_not_fit_is_cut_in_evaluate_and_refused_in_accumulate():
+def test_a_batch_that_does_not_fit_is_refused_in_evaluate_and_in_accumulate():
     cluster, data = Cluster(3), table(90)
 
     def loss_fn(model, batch):
@@ -159,10 +159,9 @@ def test_a_batch_that_does_not_fit_is_cut_in_evaluate_and_refused_in_accumulate(
         return cross_entropy(model, batch)
 
     def script(master, model):
-        expected = cross_entropy(model, data.tensors).item()
-        assert master.evaluate(DataLoader(data, 45))["loss"] == pytest.approx(expected)
-        with pytest.raises(TrainingError, match=r"does not fit.*more and smaller"):
-            master.accumulate(DataLoader(data, 45))
+        for call in (master.evaluate, master.accumulate):
+            with pytest.raises(TrainingError, match=r"does not fit.*more and smaller"):
+                call(DataLoader(data, 45))
 
     cluster.run(lambda: (mlp(), loss_fn, None), script)
 
@@ -174,7 +173,6 @@ def test_bad_input_gets_one_error_and_the_master_stays_usable():
         "not one Tensor": good[0],
         "not one NoneType": None,
         r"Batches\[1\] \(tuple\) cannot be pickled": [good, (good[0], threading.Lock())],
-        r"batches\[0\] was computed with a gradient": [(nn.Linear(6, 6)(good[0]), good[1])],
         "up to 65536": iter(lambda: good, None),
     }
 

@@ -29,7 +29,7 @@ def train(cluster, during_pass, batches, samples=103, hidden=9, shipped=False, *
         assert max(error(master, model, data, batch) for batch in batches) < 1e-5
 
     build = lambda: (mlp(hidden), loss_fn, None if shipped and cluster.rank else data)  # noqa: E731
-    cluster.run(build, script, check=False, **options)
+    cluster.run(build, script, [during_pass], cut="always", check=False, **options)
 
 
 @pytest.mark.parametrize(("hidden", "options"), ROUTES)
@@ -94,7 +94,7 @@ def test_a_model_with_convolutions_gets_few_different_sizes():
     def script(master, model):
         assert max(error(master, model, data) for _ in range(20)) < 1e-5
 
-    cluster.run(build, script, check=False)
+    cluster.run(build, script, [sizes, luck], cut="always", check=False)
     assert len(sizes) > 4 and all(size % 8 == 0 for size in sizes)
 
 

@@ -1,4 +1,4 @@
-"""A batch is cut only where that changes nothing. Each loop is judged by one plain process."""
+"""A batch is cut only as the script says. Each loop is judged by one plain process."""
 
 import numpy as np
 import pytest
@@ -7,118 +7,166 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
+from torch.utils.data import default_collate
 
 import bcgc_mpi
 from bcgc_mpi import InputError, TrainingError
-from tests.ranks.common import coded, cross_entropy, distance, flat
+from tests.ranks.common import coded, cross_entropy, distance, flat, mlp, table
+from tests.simulated import losses
 from tests.simulated.cluster import Cluster
-from tests.simulated.loops import train
-from tests.simulated.losses import (
-    SIZE,
-    WHOLE,
-    a_fixed_batch_size,
-    a_tiny_sum,
-    class_weights,
-    each,
-    labelled,
-    net,
-    on_labelled,
-)
+from tests.simulated.loops import in_pieces, train
+from tests.simulated.losses import SIZE, WHOLE, class_weights, each, labelled, net, on_labelled
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR", "ignore:std")
 
 
-@pytest.mark.filterwarnings("ignore:Sparse CSR", "ignore:std")
-@pytest.mark.parametrize("build", WHOLE)
-def test_a_loss_that_a_cut_would_change_is_exact_with_one_warning(build):
-    found = train(build, rate=1000 if build is a_tiny_sum else 0.1)
-    (warning,) = found.said
-    assert found.gap < 1e-4 and set(found.passes) == {1}
-    assert "stays whole" in warning and "3 times as long" in warning and "accumulate" in warning
+def normalised():
+    return net(nn.BatchNorm1d(16)), cross_entropy, labelled
 
 
-def test_a_term_that_a_value_switches_on_later_is_noticed_at_once():
+def rate_for(build):
+    return 1000 if build is losses.a_tiny_sum else 0.1
+
+
+@pytest.mark.parametrize("build", [*WHOLE, normalised])
+def test_by_default_any_loss_is_exact_with_a_notice_of_how_to_share_it(build):
+    found = train(build, rate=rate_for(build))
+    assert found.gap < 1e-5 and max(found.passes) <= 1
+    (notice,) = (one for one in found.said if "queue" not in one)
+    assert "only 1 of 3 workers" in notice
+    has_rows = build not in (losses.a_graph_with_its_edges, losses.compressed_sparse_features)
+    assert ("cut=32" in notice, "accumulate()" in notice) == (has_rows, not has_rows)
+    assert ('cut="always"' in notice) == (has_rows and build is not normalised)
+
+
+@pytest.mark.parametrize("options", [{}, {"route": "relay"}, coded()])
+@pytest.mark.parametrize("build", [class_weights, losses.soft_dice, normalised])
+def test_a_number_gives_gradient_accumulation_over_pieces_of_that_size(build, options):
+    found = train(build, cut=20, **options)
+    assert found.gap < 1e-5 and found.said == [] and set(found.passes) == {3}
+
+
+def test_pieces_with_dropout_repeat_on_any_number_of_workers():
+    def build():
+        return net(nn.BatchNorm1d(16), nn.Dropout(0.3)), cross_entropy, labelled
+
+    assert distance(*(train(build, cut=8, workers=count).state for count in (1, 4))) < 1e-6
+
+
+@pytest.mark.parametrize("on_workers", [True, False])
+@pytest.mark.parametrize("workers", [0, 3])
+def test_a_number_cuts_indices_too_and_an_evaluation(workers, on_workers):
+    data, indices = table(), [*range(50, 5, -1), 7]
+    loss_fn = losses.soft_dice()[1]
+
+    def script(master, model):
+        in_pieces(model, loss_fn, default_collate([data[index] for index in indices]), 16)
+        plain = flat(one.grad for one in model.parameters())
+        model.zero_grad()
+        master.backward(indices)
+        assert distance(flat(one.grad for one in model.parameters()), plain) < 1e-5
+        pieces = zip(*(part.split(16) for part in data.tensors), strict=True)
+        expected = sum(loss_fn(model, piece).item() * len(piece[0]) / 103 for piece in pieces)
+        assert master.evaluate()["loss"] == pytest.approx(expected)
+
+    if workers:
+        cluster = Cluster(workers)
+        build = lambda: (mlp(), loss_fn, data if on_workers or not cluster.rank else None)  # noqa: E731
+        cluster.run(build, script, cut=16)
+    else:
+        with bcgc_mpi.connect(model := mlp(), loss_fn, data, cut=16) as master:
+            script(master, model)
+
+
+def advantages_normalised_over_the_batch():
+    def loss_fn(model, batch):
+        advantages = (batch[0][:, 0] - batch[0][:, 0].mean()) / batch[0][:, 0].std()
+        return (each(model, batch) * advantages).mean()
+
+    return net(), loss_fn, labelled
+
+
+def bags_with_offsets():
+    def loss_fn(model, batch):
+        return functional.cross_entropy(model(*batch[:2]), batch[2])
+
+    def draw():
+        return torch.randint(20, (3 * SIZE,)), torch.arange(SIZE) * 3, labelled()[1]
+
+    return nn.EmbeddingBag(20, 3), loss_fn, draw
+
+
+def a_mean_over_tokens_with_dropout():
+    _, loss_fn, draw = class_weights()
+    return net(nn.Dropout()), loss_fn, draw
+
+
+def a_small_term_under_autocast():
+    def loss_fn(model, batch):
+        with torch.autocast("cpu", torch.bfloat16):
+            logits = model(batch[0]).float()
+        return functional.cross_entropy(logits, batch[1]) + logits.softmax(1).mean(0).square().sum()
+
+    return net(), loss_fn, labelled
+
+
+#: For these, (sum, count) is the remedy.
+UNEVEN = [
+    *(class_weights, losses.a_tiny_sum, losses.labels_in_the_last_rows_only),
+    *(losses.a_metric_that_is_the_worst_loss, a_mean_over_tokens_with_dropout),
+]
+CONTRADICTING = {*WHOLE, *UNEVEN, normalised, advantages_normalised_over_the_batch}
+CONTRADICTING |= {bags_with_offsets, a_small_term_under_autocast}
+CONTRADICTING -= {losses.a_queue_of_negatives}
+
+
+@pytest.mark.parametrize("options", [{"cut": "always"}, coded(inject="off")])
+@pytest.mark.parametrize("build", sorted(CONTRADICTING, key=lambda build: build.__name__))
+def test_a_false_declaration_is_an_error_with_its_own_remedy_and_nothing_is_applied(build, options):
+    def script(master, model):
+        with pytest.raises(InputError) as refusal:
+            master.backward(build()[2]())
+        assert all(one.grad is None for one in model.parameters())
+        return str(refusal.value)
+
+    torch.manual_seed(0)
+    message = Cluster(3).run(lambda: (*build()[:2], None), script, **options)
+    assert any(words in message for words in ("cut=32", "(sum, count)", "accumulate", "dense one"))
+    if "fails on" not in message:
+        assert ("(sum, count)" in message) == (build in UNEVEN), message
+
+
+@pytest.mark.parametrize("options", [{"multiple_of": 2}, {"lengths": len}, {"scheme": "uncoded"}])
+def test_what_means_nothing_without_a_cut_declares_one_and_is_refused_with_never(options):
+    found = train(on_labelled(cross_entropy), **options)
+    assert found.gap < 1e-5 and found.was_cut and found.said == []
+    with pytest.raises(InputError, match=r"BatchNorm1d 1 takes its statistics.*cut=32"):
+        train(normalised, check=False, **options)
+    with pytest.raises(InputError, match='cut="never"'):
+        train(on_labelled(cross_entropy), cut="never", **options)
+
+
+def test_a_term_that_a_value_switches_on_later_is_refused_at_once():
     def loss_fn(model, batch, weight):
         return cross_entropy(model, batch) + weight * model(batch[0]).mean(0).square().sum()
 
-    values = lambda step: {"weight": max(step - 4.0, 0.0)}  # noqa: E731
-    found = train(lambda: (net(), loss_fn, labelled), steps=8, values=values)
-    assert found.gap < 1e-4 and [count > 1 for count in found.passes] == [True] * 5 + [False] * 3
-
-
-def test_a_term_that_a_counter_on_the_model_switches_on_is_noticed():
-    cluster = Cluster(3)
-
-    def loss_fn(model, batch):
-        weight = max(model.count - 5, 0)
-        return cross_entropy(model, batch) + weight * model(batch[0]).mean(0).square().sum()
-
-    def build():
-        model = net()
-        model.count = 0
-        return model, loss_fn, None
-
     def script(master, model):
-        for model.count in range(8):
-            model.zero_grad()
-            master.backward(batch := labelled())
-            plain = torch.autograd.grad(loss_fn(model, batch), model.parameters())
-            assert distance(flat(one.grad for one in model.parameters()), flat(plain)) < 1e-5
+        for _ in range(5):
+            master.backward(labelled(), weight=0.0)
+        with pytest.raises(InputError, match="affect each other"):
+            master.backward(labelled(), weight=1.0)
 
-    cluster.run(build, script)
-
-
-def test_a_pass_that_is_not_finite_in_a_later_step_calls_for_the_comparison():
-    steps = iter(range(100))
-
-    def draw():
-        inputs, labels = labelled()
-        return inputs, labels.masked_fill((torch.arange(SIZE) > 3) & (next(steps) > 3), -100)
-
-    found = train(lambda: (net(), cross_entropy, draw), steps=7)
-    assert found.gap < 1e-4 and found.passes[0] > 1 == found.passes[-1]
+    Cluster(3).run(lambda: (net(), loss_fn, None), script, cut="always")
 
 
-def test_hooks_that_the_first_pass_installs_are_not_left_on_rank_0():
-    def build():
-        model = net()
-        model.hooked, model.seen = False, []
+def test_a_part_that_is_not_finite_in_a_later_step_calls_for_the_comparison():
+    def script(master, model):
+        for _ in range(4):
+            master.backward(labelled())
+        with pytest.raises(InputError, match=r"not finite.*\(sum, count\)"):
+            master.backward(losses.labels_in_the_last_rows_only()[2]())
 
-        def loss_fn(model, batch):
-            if not model.hooked:
-                model.hooked = True
-                model[0].register_forward_hook(lambda _, __, out: model.seen.append(out))
-            loss = cross_entropy(model, batch) + sum(one.square().mean() for one in model.seen)
-            model.seen.clear()
-            return loss
-
-        models.append(model)
-        return model, loss_fn, labelled
-
-    models = []
-    found = train(build)
-    assert found.gap < 1e-4 and found.was_cut and not found.said
-    assert (models[1].hooked, len(models[1][0]._forward_hooks)) == (False, 0)
-
-
-def test_a_write_into_a_synced_tensor_is_told():
-    def build():
-        def loss_fn(model, batch):
-            memory[batch[1]] = batch[0][:, 0]
-            return cross_entropy(model, batch)
-
-        loss_fn.sync = [memory := torch.zeros(3)]
-        return net(), loss_fn, labelled
-
-    assert any("A pass writes" in one and "sync[0]" in one for one in train(build).said)
-
-
-@pytest.mark.parametrize("source", ["torch", "numpy"])
-def test_noise_does_not_hide_a_summed_loss(source):
-    def loss_fn(model, batch):
-        codes = model(batch[0])
-        noise = torch.randn_like(codes) if source == "torch" else np.random.randn(*codes.shape)
-        return (codes + torch.as_tensor(noise)).square().sum()
-
-    assert set(train(lambda: (net(), loss_fn, labelled), rate=1e-3).passes) == {1}
+    Cluster(3).run(lambda: (net(), cross_entropy, None), script, cut="always")
 
 
 # Losses that must still be cut
@@ -130,8 +178,8 @@ def resnet_with_mixup():
             return (inputs + super().forward(inputs)).relu()
 
     def block():
-        layers = (nn.Conv2d(8, 8, 3, padding=1), nn.BatchNorm2d(8), nn.ReLU())
-        return Block(*layers, nn.Conv2d(8, 8, 3, padding=1), nn.BatchNorm2d(8))
+        layers = (nn.Conv2d(8, 8, 3, padding=1), nn.GroupNorm(2, 8), nn.ReLU())
+        return Block(*layers, nn.Conv2d(8, 8, 3, padding=1), nn.GroupNorm(2, 8))
 
     def loss_fn(model, batch):
         share, partners = np.random.beta(1, 1), torch.randperm(len(batch[0]))
@@ -194,7 +242,7 @@ def a_loss_that_has_all_but_vanished():
     ],
 )
 def test_ordinary_training_is_cut_with_no_warning(build):
-    found = train(build)
+    found = train(build, cut="always")
     assert found.was_cut and found.said == []
 
 
@@ -224,119 +272,130 @@ SHAPES = {
     reduction=st.sampled_from(list(REDUCTIONS)),
     shape=st.sampled_from(list(SHAPES)),
     size=st.sampled_from([2, 3, 5, 8, 24, 61]),
-    noisy=st.booleans(),
+    always=st.booleans(),
     workers=st.integers(2, 4),
 )
-def test_any_loss_on_any_batch_gives_one_processs_result(reduction, shape, size, noisy, workers):
-    """The noise enters the loss's value alone, so the gradient can still be compared exactly."""
+def test_any_loss_on_any_batch_is_exact_or_refused(reduction, shape, size, always, workers):
     pack, unpack = SHAPES[shape]
 
     def loss_fn(model, batch):
         inputs, labels, weights = unpack(batch)
-        loss = REDUCTIONS[reduction](each(model, (inputs, labels)), weights)
-        noise = noisy * torch.randn(len(labels))
-        return (loss[0] + noise.sum(), loss[1]) if reduction == "pair" else loss + noise.mean()
+        return REDUCTIONS[reduction](each(model, (inputs, labels)), weights)
 
     def draw():
         weights = torch.rand(size) * (torch.rand(size) < 0.6)
         weights[torch.randint(size, ())] = 1
         return pack(*labelled(size), weights)
 
-    found = train(lambda: (net(), loss_fn, draw), steps=3, workers=workers, rate=0.02)
-    assert found.gap < 1e-4
-    if reduction in ADDITIVE and shape in ("tuple", "dict") and size > 8:
-        assert found.was_cut and not found.said
+    additive = reduction in ADDITIVE and shape in ("tuple", "dict") and size > 8
+    how = {"steps": 2, "workers": workers, "rate": 0.02, "cut": "always" if always else "auto"}
+    try:
+        found = train(lambda: (net(), loss_fn, draw), **how)
+    except InputError:
+        assert always and not additive
+    else:
+        assert found.gap < 1e-4 and found.was_cut >= (always and additive)
 
 
 # The other ways
 
 
-@pytest.mark.parametrize("options", [{"cut": "always"}, coded(), {"scheme": "uncoded"}])
-def test_where_every_batch_is_cut_a_difference_is_told_once(options):
-    found = train(class_weights, **options)
-    (warning,) = found.said
-    assert found.was_cut and "It is cut all the same" in warning and "(sum, count)" in warning
-
-
-def test_without_checks_a_batch_is_cut_unproved():
-    found = train(class_weights, check=False)
+def test_without_checks_a_declaration_stands_untested_and_none_is_implied():
+    found = train(class_weights, cut="always", check=False)
     assert found.was_cut and found.said == [] and found.gap > 1e-3
+    assert train(class_weights, check=False).gap < 1e-5
 
 
-@pytest.mark.parametrize("options", [{}, coded(), {"check": False}])
-def test_cut_never_keeps_every_batch_whole_in_silence(options):
-    found = train(class_weights, cut="never", **options)
+def test_cut_never_keeps_every_batch_whole_in_silence():
+    found = train(class_weights, cut="never")
     assert found.gap < 1e-4 and set(found.passes) == {1} and found.said == []
 
 
-def test_a_loss_that_fails_on_a_pass_that_must_be_cut_gets_no_number_to_try():
-    with pytest.raises(TrainingError, match=r"the cut is the cause.*multiple_of=\.$"):
-        train(a_fixed_batch_size, cut="always")
-
-
-def test_a_whole_batch_that_does_not_fit_is_cut_with_a_warning():
+@pytest.mark.parametrize(
+    ("cut", "remedy"), [("auto", "cut=32"), (30, "smaller number than cut=30")]
+)
+def test_a_whole_batch_that_does_not_fit_is_an_error(cut, remedy):
     def loss_fn(model, batch):
         if cluster.rank and len(batch[0]) > 20:
             torch.empty(2**60, dtype=torch.uint8)
-        return each(model, batch).sum()
-
-    cluster = Cluster(3)
-    found = train(lambda: (net(), loss_fn, labelled), cluster=cluster, rate=0.01)
-    (warning,) = found.said
-    assert found.was_cut and "does not fit" in warning
-
-
-@pytest.mark.parametrize("additive", [True, False])
-def test_a_worker_compares_where_rank_0_cannot_run_the_loss(additive):
-    def loss_fn(model, batch):
-        if model is models[1]:  # The first is the plain process's.
-            raise RuntimeError("This kernel needs a GPU.")
-        return each(model, batch).mean() if additive else each(model, batch).sum()
-
-    def build():
-        models.append(net())
-        return models[-1], loss_fn, labelled
-
-    models = []
-    found = train(build, rate=0.01)
-    assert found.gap < 1e-4 and found.was_cut == additive
-
-
-def test_the_self_check_does_not_pass_for_a_nan_on_one_side():
-    cluster = Cluster(2)
-
-    def loss_fn(model, batch):
-        return cross_entropy(model, batch) * (torch.nan if cluster.rank else 1)
-
-    with pytest.raises(TrainingError, match="self-check failed"):
-        train(lambda: (net(), loss_fn, labelled), cluster=cluster)
-
-
-def test_the_self_check_says_when_a_workers_dry_run_raises():
-    cluster = Cluster(2)
-
-    def loss_fn(model, batch):
-        assert not cluster.rank or model[1].p, "no dropout"
         return cross_entropy(model, batch)
 
-    said = train(lambda: (net(nn.Dropout()), loss_fn, labelled), cluster=cluster).said
-    assert any("could not be made" in one and "no dropout" in one for one in said)
+    cluster = Cluster(3)
+    with pytest.raises(TrainingError, match=f"does not fit.*{remedy}"):
+        train(lambda: (net(), loss_fn, labelled), cluster=cluster, cut=cut)
 
 
-@pytest.mark.parametrize("build", [class_weights, on_labelled(cross_entropy)])
-def test_one_process_cuts_only_where_that_changes_nothing(build, caplog):
-    (model, loss_fn, draw), sizes = build(), []
-    batch = draw()
+def test_the_workers_train_although_rank_0_cannot_run_the_loss():
+    def loss_fn(model, batch):
+        if cluster.rank == 0:
+            raise RuntimeError("This kernel needs a GPU.")
+        return cross_entropy(model, batch)
+
+    def script(master, model):
+        assert master.backward(batch) == pytest.approx(cross_entropy(model, batch).item())
+
+    cluster, batch = Cluster(3), labelled()
+    cluster.run(lambda: (net(), loss_fn, None), script, cut="always")
+
+
+@pytest.mark.parametrize("factor", [torch.nan, 1.01])
+def test_a_worker_whose_pass_does_not_repeat_on_rank_0_is_not_used(factor):
+    def loss_fn(model, batch):
+        return cross_entropy(model, batch) * (factor if cluster.rank else 1)
+
+    cluster = Cluster(2)
+    found = train(lambda: (net(), loss_fn, labelled), cluster=cluster, cut="always")
+    (warning,) = found.said
+    assert found.gap < 1e-5 and set(found.passes) == {0} and "another loss" in warning
+
+
+def test_verify_stops_before_a_wrong_gradient_is_applied():
+    def loss_fn(model, batch):
+        return cross_entropy(model, batch) * (2 if cluster.rank else 1)
+
+    cluster = Cluster(2)
+    with pytest.raises(TrainingError, match="from plain autograd's, so it is not applied"):
+        train(lambda: (net(), loss_fn, labelled), cluster=cluster, cut=8, check=False, verify=True)
+
+
+@pytest.mark.parametrize(
+    ("build", "cut", "size"),
+    [(class_weights, "auto", 48), (on_labelled(cross_entropy), "always", 12)],
+)
+def test_one_process_cuts_only_as_the_script_says(build, cut, size, monkeypatch):
+    (model, loss_fn, draw), linear = build(), functional.linear
+    batch, sizes = draw(), []
     plain = flat(torch.autograd.grad(loss_fn(model, batch), list(model.parameters())))
-    model.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
-    with bcgc_mpi.connect(model, loss_fn, micro_batch=12) as master:
+    monkeypatch.setattr(
+        functional, "linear", lambda x, *own: sizes.append(len(x)) or linear(x, *own)
+    )
+    with bcgc_mpi.connect(model, loss_fn, cut=cut, micro_batch=12) as master:
         master.backward(batch)
     assert distance(flat(one.grad for one in model.parameters()), plain) < 1e-5
-    assert (sizes[-1], "one pass" in caplog.text) == (
-        (48, True) if build is class_weights else (12, False)
-    )
+    assert sizes[-1] == size
 
 
-def test_an_unknown_way_to_cut_is_refused():
-    with pytest.raises(InputError, match='"auto", "always" or "never"'):
-        bcgc_mpi.start(net(), cross_entropy, cut=False)
+def test_one_process_tests_a_declaration_and_keeps_a_batch_whole_that_records():
+    model, loss_fn, draw = class_weights()
+    refused = pytest.raises(InputError, match=r"\(sum, count\)")
+    with bcgc_mpi.connect(model, loss_fn, cut="always", micro_batch=12) as master, refused:
+        master.backward(draw())
+    sizes = []
+    model.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    with bcgc_mpi.connect(model, cross_entropy, cut="always", micro_batch=12) as master:
+        master.backward(draw())
+    assert sizes == [SIZE]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        *(({"cut": cut}, 'above 0, "always", "auto" or "never"') for cut in (False, 0, 1.5, "32")),
+        ({"cut": 32, "lengths": len}, "lengths would sort"),
+        ({"cut": 32, "multiple_of": 3}, "no multiple of 3"),
+        ({"frozen": net()}, "frozen takes a list"),
+    ],
+)
+def test_an_unknown_way_to_cut_is_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        bcgc_mpi.start(net(), cross_entropy, **options)

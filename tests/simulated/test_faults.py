@@ -35,7 +35,9 @@ def run(cluster, script, hidden=9, seconds=lambda samples: 0.002 * samples, **op
 
         return script(master, steps)
 
-    return cluster.run(lambda: (mlp(hidden), loss_fn, DATA), lead, check=False, **options)
+    return cluster.run(
+        lambda: (mlp(hidden), loss_fn, DATA), lead, [seconds], cut="always", check=False, **options
+    )
 
 
 def events(folder="run"):
@@ -115,7 +117,7 @@ def test_the_weights_of_a_dropped_step_are_not_taken_for_a_write(caplog):
         error(master, model, DATA)
         engine_of(master).coordinator.clock.sleep(1)
 
-    cluster.run(lambda: (mlp(STREAMED), loss_fn, DATA), script, route="relay")
+    cluster.run(lambda: (mlp(STREAMED), loss_fn, DATA), script, cut="always", route="relay")
     assert "A pass writes" not in caplog.text
 
 
@@ -186,7 +188,12 @@ def test_a_lone_pass_on_a_frozen_worker_is_repeated_although_no_speed_is_known(h
         return cross_entropy(model, batch)
 
     script = lambda master, model: error(master, model, DATA, [5])  # noqa: E731
-    assert cluster.run(lambda: (mlp(hidden), loss_fn, DATA), script, check=False, **options) < 1e-5
+    assert (
+        cluster.run(
+            lambda: (mlp(hidden), loss_fn, DATA), script, cut="always", check=False, **options
+        )
+        < 1e-5
+    )
 
 
 def test_the_death_of_every_worker_is_an_error():
@@ -213,7 +220,9 @@ def test_a_long_call_after_quick_steps_drops_nobody(call, route, holding_the_loc
         getattr(master, call)(each=0.1)
         return cluster.now - started
 
-    seconds = cluster.run(lambda: (mlp(9000), loss_fn, DATA), script, route=route, check=False)
+    seconds = cluster.run(
+        lambda: (mlp(9000), loss_fn, DATA), script, cut="always", route=route, check=False
+    )
     assert seconds < 1.3 * 0.1 * len(DATA) / 2
 
 
@@ -235,7 +244,9 @@ def test_a_session_frees_its_buffers_without_the_garbage_collector(monkeypatch):
     gc.disable()
     try:
         for options in ({"route": "relay", "out": "run"}, coded()):
-            Cluster(2).run(lambda: (mlp(9000), cross_entropy, DATA), script, **options)
+            Cluster(2).run(
+                lambda: (mlp(9000), cross_entropy, DATA), script, cut="always", **options
+            )
         assert buffers and [one() for one in buffers if one() is not None] == []
     finally:
         gc.enable()

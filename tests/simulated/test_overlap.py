@@ -3,6 +3,7 @@
 import random
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -44,6 +45,7 @@ class Layers(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))
         self.register_buffer("uses", torch.tensor(1))
         self.forward_with = forward_with
+        self.aliases = [self.layers[-1].bias] * (forward_with is under_an_alias)
 
         def take(values):
             seconds = PASS / LAYERS * (len(values) + 1) / (SHARE + 1) * slowness()
@@ -108,8 +110,25 @@ def scripted(model, values, take):
     return values
 
 
-def past_torch(model, values, take):
-    return in_order(model, values * (1 + model.layers[-1].bias.tolist()[-1]), take)
+def picked_by_a_list(model, values, take):
+    """An old value of the weight would give a number, and no NaN or error."""
+    best = int(np.argmax(model.layers[-1].bias.tolist()))
+    return in_order(model, values * (1 + model.layers[-1].bias.tolist()[best]), take)
+
+
+def changed_and_restored(model, values, take):
+    """A relay must not pass on what its pass has done to the first layer meanwhile."""
+    weight = model.layers[0].weight
+    backup = weight.detach().clone()
+    weight.data.add_(0.1)
+    with torch.no_grad():
+        target = through(model.layers[:2], values, take)
+    weight.data = backup
+    return in_order(model, values + target, lambda values: values.tanh())
+
+
+def under_an_alias(model, values, take):
+    return in_order(model, values * (1 + model.aliases[0].sum()), take)
 
 
 def run(script, forward_with=in_order, slowness=lambda: 1, cluster=None, **options):
@@ -128,7 +147,9 @@ def run(script, forward_with=in_order, slowness=lambda: 1, cluster=None, **optio
         torch.manual_seed(cluster.rank)
         return Layers(cluster, forward_with, slowness), cross_entropy, DATA
 
-    return cluster.run(build, lead, **{"check": False, "route": "relay"} | options)
+    return cluster.run(
+        build, lead, [slowness], **{"cut": "always", "check": False, "route": "relay"} | options
+    )
 
 
 def usual_step(master, model, step):
@@ -168,7 +189,7 @@ def test_sums_leave_before_the_passes_end_and_are_exact(forward_with, route, cap
         assert (1, PartialSum) in sent[:last_report]
 
     run(script, forward_with, cluster=cluster, route=route)
-    assert "wait for all the weights" not in caplog.text
+    assert caplog.text == ""
 
 
 def test_a_gradient_that_grows_after_it_has_left_is_gathered_again():
@@ -180,9 +201,10 @@ def test_a_gradient_that_grows_after_it_has_left_is_gathered_again():
     run(script, reentrant)
 
 
-def test_a_weight_that_is_read_past_torch_ends_early_starts_with_one_warning(caplog):
-    assert run(usual_step, past_torch) < PASS + 2 * TRANSFER  # The sums are still hidden.
-    assert caplog.text.count("reads the memory of a weight past torch") == 1
+@pytest.mark.parametrize("forward_with", [picked_by_a_list, changed_and_restored, under_an_alias])
+def test_no_way_to_read_a_weight_gets_it_before_it_has_come(forward_with, caplog):
+    assert run(usual_step, forward_with) < PASS + 2 * TRANSFER  # The sums are still hidden.
+    assert caplog.text == ""
 
 
 @pytest.mark.parametrize("batches", [WORKERS, 2 * WORKERS, 10])

@@ -48,7 +48,7 @@ def run(script, build=with_head, loss_fn=cross_entropy, **options):
 
         return script(cluster, model, step)
 
-    return cluster.run(on_rank, lead, **options)
+    return cluster.run(on_rank, lead, cut="always", **options)
 
 
 def last_step(cluster, model, step):

@@ -1,25 +1,20 @@
 """What following rank 0's changes costs, counted in bytes and in reads rather than in seconds."""
 
+import itertools
+
 import pytest
 import torch
-from bcgc_mpi.mirroring import digests, watching
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.ranks.common import cross_entropy, mlp, table
+from bcgc_mpi.library.obstacles import SlowLooks
+from bcgc_mpi.state import contents, hashing
+from bcgc_mpi.state.graph import graph_of
+from tests.ranks.common import cross_entropy, error, mlp, table
 from tests.simulated.cluster import Cluster
 
 
-@pytest.fixture
-def reads(monkeypatch):
-    """A list with an entry for each array whose bytes are read."""
-    found, raw_bytes = [], digests.raw_bytes
-    monkeypatch.setattr(digests, "raw_bytes", lambda array: found.append(1) or raw_bytes(array))
-    return found
-
-
 @pytest.mark.parametrize("kind", [list, dict])
-def test_only_the_new_items_of_a_long_container_are_read_and_sent(kind, reads, monkeypatch):
-    monkeypatch.setattr(watching, "_BUDGET", 1e-12)  # No reading of old parts in spare time.
+def test_only_the_new_items_of_a_long_container_are_sent(kind):
     cluster, data = Cluster(2), table()
 
     def build():
@@ -41,26 +36,70 @@ def test_only_the_new_items_of_a_long_container_are_read_and_sent(kind, reads, m
             grow()
         for step in range(12):
             if step == 4:
-                reads.clear()
                 sent = cluster.network.bytes_sent[0]
                 cluster.freeze(2, seconds=0.002)  # It then lacks the items of several steps.
             grow()
             master.backward()
             assert (master.metrics["last"], master.metrics["items"]) == (2000 + step, 2001 + step)
-        assert len(reads) < 500 and cluster.network.bytes_sent[0] - sent < 100_000
+        assert cluster.network.bytes_sent[0] - sent < 100_000
 
-    cluster.run(build, script, check=False)
+    cluster.run(build, script, cut="always", check=False)
 
 
-@pytest.mark.parametrize("count", [300, 1000, 1001])
-def test_a_list_of_images_is_not_read_in_every_scan_and_a_change_is_still_found(count, reads):
-    images = [(torch.zeros(3, 32, 32), 0) for _ in range(count)]
-    watcher = watching.Watcher({"dataset": images}, patience=10)
-    watcher.scan()
-    reads.clear()
-    assert watcher.scan() == {} and not reads
-    images[7][0].add_(1)
-    assert list(watcher.read_parts(10)) == [("dataset",)]
+@pytest.mark.parametrize("as_array", [False, True])
+def test_only_the_changed_chunk_of_a_large_tensor_is_sent_and_in_that_very_step(as_array):
+    cluster, data = Cluster(2), table()
+
+    def build():
+        model = mlp()
+        model.table = torch.zeros(2_000_000).numpy() if as_array else torch.zeros(2_000_000)
+        return model, loss_fn, data
+
+    def loss_fn(model, batch):
+        return cross_entropy(model, batch) * (1 + float(model.table.sum()))
+
+    def script(master, model):
+        for step in range(4):
+            sent = cluster.network.bytes_sent[0]
+            torch.as_tensor(model.table).data[500_000 * step] = 1
+            assert error(master, model, data, loss_fn=loss_fn) < 1e-5
+            assert cluster.network.bytes_sent[0] - sent < 3 * hashing.CHUNK
+
+    cluster.run(build, script, cut="always")
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_what_is_frozen_takes_rank_0s_values_at_the_start_and_is_not_read_again(
+    frozen, monkeypatch
+):
+    cluster, hashed, hashes_of = Cluster(2), [], contents.hashes_of
+    monkeypatch.setattr(
+        contents, "hashes_of", lambda raw: hashed.append(len(raw)) or hashes_of(raw)
+    )
+
+    def build():
+        data = table(20_000)
+        data.tensors[0].add_(cluster.rank)
+        return mlp(), cross_entropy, data, {"frozen": [data] * frozen}
+
+    def script(master, model):
+        assert error(master, model, table(20_000), range(50)) < 1e-5
+        hashed.clear()
+        assert error(master, model, table(20_000), range(50)) < 1e-5
+
+    cluster.run(build, script, cut="always")
+    assert (max(hashed) < 1000) == frozen
+
+
+def test_looks_that_keep_taking_most_of_a_step_get_one_notice_with_the_largest_object(caplog):
+    images = [torch.zeros(3, 32, 32) for _ in range(300)]
+    looks = SlowLooks(graph_of({"images": images, "weights": torch.zeros(100_000)}))
+    for looking in itertools.islice(itertools.cycle([0.6, 0.6, 0.1]), 9):
+        looks.step_took(1.0, looking)
+    assert caplog.text == ""
+    for _ in range(9):
+        looks.step_took(1.0, 0.6)
+    assert caplog.text.count("frozen=[images]") == 1
 
 
 def test_a_checksum_on_a_device_sums_words_and_does_not_widen_bytes():
@@ -72,8 +111,8 @@ def test_a_checksum_on_a_device_sums_words_and_does_not_widen_bytes():
                 summed.append(args[0].dtype)
             return function(*args, **(kwargs or {}))
 
-    raw = torch.randint(256, (100_001,), dtype=torch.uint8)[1:]  # As a device's bytes are given.
+    raw = torch.randint(256, (100_001,), dtype=torch.uint8)[1:]
     with Noting():
-        before = digests.checksum(raw)
+        before = hashing.sums_on_device(raw)
     raw[5000] += 1
-    assert summed == [torch.int64] * 2 and digests.checksum(raw) != before
+    assert summed == [torch.int64] * 2 and not hashing.sums_on_device(raw).equal(before)
