@@ -32,6 +32,8 @@ _POWERS: dict[type, Powers] = {
 }
 # A longer container gets one stand-in as a whole, and not one for each item that is written.
 _MOST_SLOTS = 64
+# A dict that has dicts nested deeper than this gets no stand-in. It may hold itself.
+_DEEPEST = 4
 
 _CARRY_IT = (
     "return what it needs as bcgc_mpi.per_sample(...) or as a metric, and write it on rank 0, "
@@ -173,21 +175,33 @@ class Records:
         }
         self._mirror.replace(chosen)
         self._kept = {node for node in [*self._kept, *chosen.values()] if node.key in graph.nodes}
-        shared = {node.name for node in self._kept if self._shows_elsewhere(node.value)}
-        self._read |= shared
-        self._names -= shared
+        self._release()
+        while shared := {node.name for node in self._kept if self._shows_elsewhere(node.value)}:
+            self._read |= shared
+            self._names -= shared
+            self._release()
+
+    def _release(self) -> None:
+        """Send the workers the real objects for the stand-ins that they are to lose."""
         released = {node for node in self._kept if node.name not in self._names}
         self._kept -= released
-        self._mirror.replace({node: node_for(node.value, graph.ownership) for node in released})
+        ownership = self._graph.ownership
+        self._mirror.replace({node: node_for(node.value, ownership) for node in released})
 
-    def _shows_elsewhere(self, value: Any) -> bool:
+    def _shows_elsewhere(self, value: Any, depth: int = 0) -> bool:
         """Return whether a pass could see a change in this object without using its stand-in."""
+        if (node := self._graph.node_of(value)) and node.stand_in is None:
+            return True
         if isinstance(value, dict):
-            nodes = filter(None, map(self._graph.node_of, value.values()))
-            return any(map(is_singleton, value.values())) or any(n.stand_in is None for n in nodes)
+            return depth > _DEEPEST or any(
+                is_singleton(item) or self._shows_elsewhere(item, depth + 1)
+                for item in value.values()
+            )
         if not isinstance(value, torch.Tensor | np.ndarray):
-            return False
+            return hasattr(value, "append") and type(value) not in _POWERS  # It may answer.
         own: Any = node_for(value, self._graph.ownership)
+        if not _is_array(own):
+            return True
         memory = own.memory()
         arrays: Any = filter(_is_array, self._graph.nodes.values())
         others = (node.memory() for node in arrays)

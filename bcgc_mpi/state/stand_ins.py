@@ -25,6 +25,8 @@ Origin: TypeAlias = tuple[int, int | None] | str
 # These keep their arguments, where the other methods only take their values.
 _KEEPING = frozenset({"append", "appendleft", "add", "insert", "setdefault"})
 _WRITING = _KEEPING | {"extend", "update", "discard", "clear", "fill"}
+# A hook such as `lambda layer, inputs, out: kept.append(out)` must return None.
+_GIVING_NONE = frozenset({"append", "extend"})
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "pow", "or", "and")
 # torch's functions that write to none of their arguments.
 _PURE = frozenset({"add", "sub", "mul", "div", "cat", "maximum", "minimum"})
@@ -138,7 +140,8 @@ def _method(stand_in: StandIn, name: str, needs: Powers) -> Callable[..., Any]:
             arguments = tuple(map(_as_it_is_now, arguments))
         if name in ("clear", "update"):
             facts.tape.stored.clear()
-        return _derived(stand_in, needs, call_method, stand_in, name, *arguments, **keywords)
+        result = _derived(stand_in, needs, call_method, stand_in, name, *arguments, **keywords)
+        return None if name in _GIVING_NONE else result
 
     return noting
 

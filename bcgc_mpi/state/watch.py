@@ -133,8 +133,8 @@ class Watch:
                 raise
             if not tape.used and StandIn.__name__ in str(error):
                 tape.used.add(SOME_STAND_IN)
-            if changes or tape.used:
-                raise self._report(changes) from None
+            if changes or tape.used:  # A pass that was stopped could not put back what it wrote.
+                raise self._report([] if tape.used else changes) from None
             raise
         try:
             effects.tape = dumps(self.graph, *map(tuple, tape.notes)) if tape.notes else b""

@@ -4,6 +4,7 @@ The text defines `model` and `loss_fn`. It may define `draw()` for a batch, `bet
 rank 0 does before each step, and `kept()` for all that is to be compared besides the weights.
 """
 
+import sys
 import textwrap
 from typing import NamedTuple
 
@@ -36,8 +37,17 @@ class Run(NamedTuple):
     space: dict
 
 
+class _Script:
+    """The module `script`, whose globals are those of the rank that is running."""
+
+    def __init__(self, cluster, spaces):
+        self.space = lambda: spaces[cluster.rank]
+
+    __dict__ = property(lambda self: self.space())
+
+
 def _load(text, rank):
-    space = {"__name__": "__main__", "RANK": rank}
+    space = {"__name__": "script", "RANK": rank}
     exec(compile(PRELUDE + textwrap.dedent(text), "script.py", "exec"), space)
     return space
 
@@ -67,7 +77,9 @@ def assert_plain(text, steps=6, cut=8, workers=3, **options):
         engine_of(master).record_own = lambda sums: on_rank_0.append(master.step - 1)
         return _train(spaces[0], steps, master.backward)
 
-    ours = cluster.run(build, script, cut=cut, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "script", _Script(cluster, spaces))
+        ours = cluster.run(build, script, cut=cut, **options)
     space = _load(text, 0)
     size = cut if isinstance(cut, int) else 10**9
     theirs = _train(

@@ -111,6 +111,11 @@ SHARED = {
             return F.cross_entropy(out, batch[1])
         kept = lambda: norms
         """,
+    "a hook that is a lambda, and appends to an item": """
+        sizes = collections.defaultdict(list)
+        model[1].register_forward_hook(lambda _, __, out: sizes["hidden"].append(out.norm().item()))
+        kept = lambda: sizes["hidden"]
+        """,
     "an activation's gradient that a hook clamps": """
         def loss_fn(model, batch):
             out = model(batch[0])
@@ -218,7 +223,7 @@ ON_RANK_0 = {
             history.append(0)
             return gain * plainly(model, batch)
         """,
-    "seen": """
+    "recent": """
         seen = collections.defaultdict(list)
         recent = seen["all"]
         def loss_fn(model, batch):
@@ -262,9 +267,8 @@ def test_it_equals_the_plain_loop_and_stays_on_the_workers(name, caplog):
 
 @pytest.mark.parametrize("words", ON_RANK_0)
 def test_what_passes_carry_on_is_computed_on_rank_0_with_one_notice(words, caplog):
-    assert assert_plain(
-        ON_RANK_0[words], cut=12 if words == "model.flip" else 24 if "shift" in words else 8
-    ).on_rank_0 == [*range(6)]
+    cut = {"model.flip": 12, "shift gets a gradient": 24}.get(words, 8)
+    assert assert_plain(ON_RANK_0[words], cut=cut).on_rank_0 == [*range(6)]
     (notice,) = warnings(caplog)
     assert words.removeprefix("iterator ") in notice
 
