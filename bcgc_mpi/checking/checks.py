@@ -73,10 +73,12 @@ class Checks:
     def _repeat(self, batch: Batch, output: Output) -> None:
         coordinator = self._coordinator
         key = (coordinator.options.seed, batch.number, int(output.slots[0]))
-        take = functools.partial(self._take(batch), output.slots)
+        several = output.slots
+        if batch.is_cut:  # The pass may have a single sample.
+            several = declaration.select(batch.cuts, 0)[0]
         alike = coordinator.draws_as_rank_0() and not coordinator.loop.num_workers
         with self._sandbox(batch) as sandbox:
-            if first_pass.repeats(sandbox, take, key, output, alike):
+            if first_pass.repeats(sandbox, self._take(batch), key, output, alike, several):
                 return
         names = ", ".join(sorted(self._model.mirror.unlike)[:6])
         self.unlike = Obstacle(

@@ -79,7 +79,7 @@ class Declaration:
 
 def compare(sandbox: Sandbox, take: Take, cuts: Cuts, most: int) -> None:
     """Raise `InputError` if cutting about `most` of the batch's samples changes the result."""
-    slots, way = _select(cuts, most)
+    slots, way = select(cuts, most)
     try:
         samples = sandbox.read(functools.partial(take, slots))
         difference = Comparison(sandbox, samples, way).difference()
@@ -112,7 +112,7 @@ def refuse_if_only_parts_fail(sandbox: Sandbox, take: Take, slots: np.ndarray, s
         raise contradiction(Difference(finding, remedy))
 
 
-def _select(cuts: Cuts, most: int) -> tuple[np.ndarray, Way]:
+def select(cuts: Cuts, most: int) -> tuple[np.ndarray, Way]:
     """Return the slots of the whole batch or of rows from all over it, and a way to cut those."""
     count = min(max(cuts.rows_for(most), _LEAST_ROWS), cuts.rows)
     # Evenly spaced rows could all fall on the same phase of a pattern, such as the even ones.

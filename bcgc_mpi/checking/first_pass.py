@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -19,24 +20,28 @@ from bcgc_mpi.samples.uncut import Uncut
 
 def repeats(
     sandbox: Sandbox,
-    take: Callable[[], Part],
+    take: Callable[[np.ndarray], Part],
     key: tuple[int, int, int],
     output: Output,
     alike: bool,
+    several: np.ndarray,
 ) -> bool:
     """Return whether a worker's pass has the loss that it has here, as far as can be told.
 
     That covers what each rank keeps for itself, such as whole numbers that differ at the start.
-    The worker is `alike` if it draws the same random numbers from that `key`.
+    The worker is `alike` if it draws the same random numbers from that `key`. A loss that is a
+    pair is also checked, on the samples in the slots `several`.
     """
+    its_samples = functools.partial(take, output.slots)
     try:
-        ours = again = sandbox.run(take, key)
+        ours = again = sandbox.run(its_samples, key)
         if not (agree := _agree(ours, output.sums["loss"])):
-            again = sandbox.run(take, key if alike else (key[0] + 1, *key[1:]))
+            again = sandbox.run(its_samples, key if alike else (key[0] + 1, *key[1:]))
     except Exception as error:
         log.info("Rank 0 cannot repeat a worker's pass (%s).", in_brief(error))
         return True
-    _check_pair(sandbox, take, ours)
+    if ours.loss.paired:
+        _check_pair(sandbox, functools.partial(take, several))
     return agree or _sum_of(again) != _sum_of(ours)  # A random loss may well differ.
 
 
@@ -52,11 +57,12 @@ def _agree(ours: Trial, theirs: tuple[float, float]) -> bool:
     return np.allclose(theirs, (_sum_of(ours), count), tolerance, slack, equal_nan=True)
 
 
-def _check_pair(sandbox: Sandbox, take: Callable[[], Part], whole: Trial) -> None:
-    """Refuse a pair that is no (sum, count), as far as the halves of a batch show that."""
+def _check_pair(sandbox: Sandbox, take: Callable[[], Part]) -> None:
+    """Refuse a pair that is no (sum, count), as far as the halves of these samples show that."""
     halves: list[Trial] = []
     with contextlib.suppress(Exception):  # A batch that stays whole need not have halves.
-        if whole.loss.paired and not whole.random:
+        whole = sandbox.run(take)
+        if not whole.random:
             halves = _halves(sandbox, sandbox.read(take))
     if not halves:
         return

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from bcgc_mpi.state.code import Function
 from bcgc_mpi.state.contents import Array, Tensor
 from bcgc_mpi.state.holders import Entries, Items
 from bcgc_mpi.state.kinds import kept_on_rank_0, node_for
@@ -89,11 +90,18 @@ class Records:
 
     def learn(self, written: Written, cut: bool) -> Obstacle | None:
         """Take a worker's report. Return what no further attempt can get round, if anything."""
+        self._send_anew(written.lacking)
         obstacles = [self._was_used(origin) for origin in written.used]
         for key, slots in written.changes.items():
             if node := self._graph.nodes.get(key):
                 obstacles.append(self._was_written(node, slots, cut))
         return next(filter(None, obstacles), None)
+
+    def _send_anew(self, lacking: set[int]) -> None:
+        """A worker's own function cannot be given other cells, so it gets a copy of rank 0's."""
+        graph = self._graph
+        nodes = [node for node in map(graph.nodes.get, lacking) if type(node) is Function]
+        self._mirror.replace({node: node_for(node.value, graph.ownership) for node in nodes})
 
     def assume(self, holder: str, attributes: Iterable[str]) -> None:
         """Give these attributes of the object of that name stand-ins from the start."""

@@ -17,23 +17,30 @@ EXACT = [
     "grad_scaler",
     "values",
     "a_synced_object",
-    "buffers_that_can_be_exact",
-    "first_batch_initialisation",
+    "teacher_not_synced",
+    "grad_scaler_not_synced",
+    "class_attribute",
+    "unseeded_split",
+    "one_label_older",
     "cache_that_grows",
     "hooks",
     "metrics",
 ]
+#: Rank 0 computes every step of these, and its one notice has those words.
+ON_RANK_0 = {
+    "criterion_not_synced": ["centres.weight gets a gradient", "sync=["],
+    "buffers_that_passes_read_and_write": ["writes model.1.calls"],
+    "queue": ["writes model.1.pointer"],
+    "buffer_made_by_a_pass": ["writes model.1.last"],
+    "observer": ["writes model.1.m"],
+}
 REFUSED = {
-    "teacher_not_synced": ["in step 6", "since step", "changed teacher", "sync=["],
-    "criterion_not_synced": ["shape [3, 3]", "sync=["],
-    "grad_scaler_not_synced": ["in step 6", "scaler", "sync=["],
-    "change_that_nothing_shows": ["self-check failed", "name=value"],
-    "unseeded_split": ["has other samples", "Seed any random split"],
     "listed_in_another_order": ["Rank 2", "has other samples"],
-    "one_label_older": ["Rank 2", "has other samples"],
     "loss_and_accuracy": ["does not add up", '{"loss": loss, "accuracy": accuracy}'],
     "mean_and_size": ["first part is a mean"],
+    "mean_over_tokens": ["% from that of one pass", "(sum, count)", "not applied"],
 }
+AS_PLAIN = {"gap": pytest.approx(0, abs=1e-5), "said": [], "on_rank_0": 0}
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +52,7 @@ def found(tmp_path_factory):
 @pytest.mark.parametrize("name", EXACT)
 def test_weights_buffers_and_metrics_are_one_processs(found, name):
     for outcome in found[name]:
-        assert outcome == {"gap": pytest.approx(0, abs=1e-5), "said": []}
+        assert outcome == AS_PLAIN
 
 
 @pytest.mark.parametrize("name", REFUSED)
@@ -55,50 +62,42 @@ def test_what_would_be_wrong_stops_with_its_cause_and_remedy(found, name):
         assert "\n" not in outcome["error"]
 
 
-@pytest.mark.parametrize("name", ["mean_over_tokens", "contrastive"])
-def test_a_loss_that_depends_on_the_cut_stays_whole_with_one_warning(found, name):
-    (warning,) = found[name][0]["said"]
-    assert "% from that of one pass" in warning and "(sum, count)" in warning
-    assert "stays whole" in warning and found["contrastive"][0]["gap"] < 1e-5
+@pytest.mark.parametrize("name", ON_RANK_0)
+def test_what_the_workers_cannot_share_is_exact_with_one_notice(found, name):
+    for outcome in found[name]:
+        (notice,) = outcome["said"]
+        assert outcome["gap"] < 1e-5 and outcome["on_rank_0"] > 1
+        assert all(words in notice for words in ON_RANK_0[name]), notice
 
 
-def test_an_observers_extremes_are_one_processs_or_are_named(found):
-    (outcome,) = found["observer"]
-    assert outcome["gap"] < 1e-5 or "1.m" in outcome["said"][0]
+def test_a_first_batchs_initialisation_is_rank_0s_and_needs_no_notice(found):
+    assert found["first_batch_initialisation"] == [AS_PLAIN | {"on_rank_0": 1}] * 2
 
 
-def test_a_queue_and_its_pointer_are_named(found):
-    whole, *cut = found["queue"]
-    assert whole["gap"] < 1e-5 and "the buffer 1.queue" in whole["said"][0]
-    for outcome in cut:
-        assert [warning.split(",")[0].split()[-1] for warning in outcome["said"]] == [
-            "1.queue",
-            "1.pointer",
-        ]
+def test_a_contrastive_loss_may_be_cut_into_pieces_but_not_anywhere(found):
+    *anywhere, in_pieces = found["contrastive"]
+    assert in_pieces == AS_PLAIN
+    for outcome in anywhere:
+        assert "affect each other" in outcome["error"] and "(sum, count)" not in outcome["error"]
 
 
 @pytest.mark.parametrize("name", ["randomness", "sixteen_bits"])
 def test_there_is_no_false_alarm(found, name):
-    for outcome in found[name]:  # That some passes are small for BatchNorm is true.
-        assert [one for one in outcome["said"] if not one.startswith("BatchNorm")] == []
+    for outcome in found[name]:
+        assert (outcome["said"], outcome["on_rank_0"]) == ([], 0)
 
 
-def test_a_buffer_that_a_pass_makes_is_named(found):
-    (warning,) = found["buffer_made_by_a_pass"][0]["said"]
-    assert warning.startswith("A pass writes model.1.last.")
-
-
-def test_the_self_check_leaves_rank_0_as_it_was(found):
+def test_the_checks_leave_rank_0_as_it_was(found):
     assert found["rank_0_is_left_alone"] == dict.fromkeys(
         ["weights", "attributes", "random state"], True
     )
 
 
 def test_only_what_has_changed_is_sent(found):
-    """Three workers, a mask of 1 MB that changes in step 4, and a frozen layer of 1 MB that
+    """Three workers, a mask of 1 MB with one change in step 4, and a frozen layer of 1 MB that
     only one of them lacks.
     """
-    assert [round(sent / 1e6, 1) for sent in found["only_changes_travel"]] == [4, 0, 0, 3, 0]
+    assert [round(sent / 1e6, 1) for sent in found["only_changes_travel"]] == [1, 0, 0, 0.8, 0]
 
 
 def test_metrics_reach_the_run_folder_and_the_report(found):

@@ -5,10 +5,6 @@ import pytest
 from tests.launch import scenarios
 
 EXACT = [
-    "features_kept_by_hooks",
-    "auxiliary_loss_in_an_attribute",
-    "teacher_logits_cached_by_sample",
-    "weights_made_for_each_size",
     "spectral_norm_and_validation_in_inference_mode",
     "adversarial_inputs_made_in_place",
     "packed_sequences",
@@ -17,17 +13,22 @@ EXACT = [
     "like_lengths",
     "carried_state",
     "mining_by_loss",
+    "labels_corrected_in_a_long_list",
 ]
-TOLD = {
-    "pairs_that_are_cut": ["stays whole"],
-    "temporal_ensembling": ["A pass writes targets.", "per_sample"],
-    "weights_clipped_late": ["A pass writes model.0.weight."],
-    "a_rare_record": ["A pass writes outliers."],
-    "a_metric_that_is_a_sum": ["stays whole", "the metric 'seen'"],
-    "synchronised_batch_norm": ["SyncBatchNorm 1", "each pass alone"],
-    "small_batch_norm": ["BatchNorm", "multiple_of=16"],
-    "labels_corrected_in_a_long_list": ["inside dataset", "may have used the old content"],
+#: Rank 0 computes steps of these, and its one notice has those words.
+ON_RANK_0 = {
+    "teacher_logits_cached_by_sample": "writes cache",
+    "weights_made_for_each_size": "writes model.ones",
+    "temporal_ensembling": "writes targets",
+    "weights_clipped_late": "writes the weight model.0.weight",
 }
+REFUSED = {
+    "pairs_that_are_cut": "multiple_of",
+    "a_metric_that_is_a_sum": "the metric 'seen'",
+    "synchronised_batch_norm": "SyncBatchNorm 1",
+    "batch_norm": "cut=32",
+}
+AS_PLAIN = {"gap": pytest.approx(0, abs=1e-5), "said": [], "on_rank_0": 0}
 
 
 @pytest.fixture(scope="module")
@@ -38,20 +39,34 @@ def found(tmp_path_factory):
 @pytest.mark.parametrize("name", EXACT)
 def test_it_is_one_processs_and_nothing_is_said(found, name):
     for outcome in found[name]:
-        assert outcome == {"gap": pytest.approx(0, abs=1e-5), "said": []}
+        assert outcome == AS_PLAIN
 
 
-@pytest.mark.parametrize("name", TOLD)
-def test_it_is_told_once_with_its_name(found, name):
-    (outcome,) = found[name]
-    (message,) = outcome.get("said", [outcome.get("error")])
-    assert all(words in message for words in TOLD[name]), message
+@pytest.mark.parametrize("name", ON_RANK_0)
+def test_what_the_workers_cannot_share_is_exact_with_one_notice(found, name):
+    for outcome in found[name]:
+        (notice,) = outcome["said"]
+        assert outcome["gap"] < 1e-5 and ON_RANK_0[name] in notice
 
 
-def test_any_write_is_exact_or_told(found):
+@pytest.mark.parametrize(
+    "name", ["features_kept_by_hooks", "auxiliary_loss_in_an_attribute", "a_rare_record"]
+)
+def test_what_a_pass_keeps_is_exact_and_pieces_stay_on_the_workers(found, name):
+    anywhere, in_pieces = found[name]
+    assert max(anywhere["gap"], in_pieces["gap"]) < 1e-5
+    assert in_pieces["said"] == [] and in_pieces["on_rank_0"] <= 1
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_false_declaration_is_refused_and_pieces_are_exact(found, name):
+    anywhere, *in_pieces = found[name]
+    assert REFUSED[name] in anywhere["error"] and "not applied" in anywhere["error"]
+    assert in_pieces == [AS_PLAIN] * len(in_pieces)
+
+
+def test_any_write_is_exact(found):
     assert len({tuple(drawn) for drawn, _ in found["drawn_writes"]}) > 25
     for (where, how, since), outcome in found["drawn_writes"]:
-        told = any("A pass writes" in one for one in outcome["said"])
-        assert told or outcome["gap"] < 1e-5, (where, how, since)
-        assert (outcome["gap"] < 1e-5) == (how == "constant"), "the draw shows nothing"
-        assert not (told and how == "constant" and where not in ("deep", "long")), where
+        assert outcome["gap"] < 1e-5, (where, how, since)
+        assert outcome["on_rank_0"] <= 1 or how == "large", (where, how, since)

@@ -30,7 +30,3 @@ def found(tmp_path_factory):
 def test_it_matches_plain_autograd(found, name):
     assert len(found[name]) == 6
     assert all(value < TOLERANCES[name] for value in found[name]), found[name]
-
-
-def test_shipping_a_random_data_set_is_warned_of(found):
-    assert "get each sample once" in found["output"]

@@ -16,6 +16,7 @@ from tests.ranks.common import (
     RANK,
     ROUTES,
     coded,
+    connect_cut,
     cross_entropy,
     distance,
     error,
@@ -70,7 +71,7 @@ def _gap(master, model, batch):
 def any_loader():
     gaps = []
     for hidden, options in SESSIONS:
-        with bcgc_mpi.connect(model := mlp(hidden), nested_loss, **options) as master:
+        with connect_cut(model := mlp(hidden), nested_loss, **options) as master:
             for batch in DataLoader(Stream(), 23) if master else ():  # The last has one sample.
                 gaps.append(_gap(master, model, _nested(batch)))
     return gaps
@@ -79,7 +80,7 @@ def any_loader():
 def a_frozen_worker():
     gaps = []
     for hidden, options in [(9, {}), (9000, {}), (9000, {"route": "relay"}), (9, coded())]:
-        with bcgc_mpi.connect(
+        with connect_cut(
             model := mlp(hidden), nested_loss, worker_timeout=0.5, **options
         ) as master:
             for step, batch in enumerate(DataLoader(Stream(), 12) if master else ()):
@@ -93,16 +94,15 @@ def a_frozen_worker():
 
 def only_its_rows_travel():
     """The most samples that any worker was sent for a pass, of 90."""
-    sizes = [0]
 
     def loss_fn(model, batch):
-        sizes[0] = max(sizes[0], batch[0].untyped_storage().nbytes() // 24) if RANK else 0
+        size = batch[0].untyped_storage().nbytes() // 24
         return {
             "loss": cross_entropy(model, batch),
-            "sent": bcgc_mpi.per_sample(torch.full_like(batch[1], sizes[0])),
+            "sent": bcgc_mpi.per_sample(torch.full_like(batch[1], size)),
         }
 
-    with bcgc_mpi.connect(mlp(), loss_fn, check=False) as master:
+    with connect_cut(mlp(), loss_fn, check=False) as master:
         return master and master.backward(table(90).tensors) and master.outputs["sent"].max().item()
 
 
@@ -118,7 +118,7 @@ def validation():
     for number, (hidden, options) in enumerate(SESSIONS):
         model = nn.Sequential(mlp(hidden), nn.Dropout(0.9))
         own = (None, None) if RANK and number % 2 else (data, held_out)
-        with bcgc_mpi.connect(model, loss_fn, own[0], validation=own[1], **options) as master:
+        with connect_cut(model, loss_fn, own[0], validation=own[1], **options) as master:
             for given in (None, DataLoader(held_out, 40), held_out.tensors) if master else ():
                 model.train()
                 master.backward(range(30))
@@ -137,7 +137,7 @@ def validation():
 
 def refusals():
     said, (inputs, labels) = [], table(12).tensors
-    with bcgc_mpi.connect(mlp(), cross_entropy, cut="always") as master:
+    with connect_cut(mlp(), cross_entropy) as master:
         for batch in ({"x": inputs, "y": labels, "z": labels[:5]}, None, 3) if master else ():
             try:
                 master.backward(batch)
@@ -158,7 +158,7 @@ def billions_of_windows():
 
     gaps = []
     for data in (Windows(), None if RANK else Windows()):
-        with bcgc_mpi.connect(model := mlp(), cross_entropy, data) as master:
+        with connect_cut(model := mlp(), cross_entropy, data) as master:
             if master:
                 indices = next(master.batches(16))
                 gaps.append([error(master, model, data, indices), max(indices)])

@@ -1,5 +1,6 @@
 """For the scripts that run on every rank. Rank 0 collects figures, and pytest judges them."""
 
+import functools
 import gc
 import json
 import logging
@@ -12,6 +13,7 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset, default_collate
 
+import bcgc_mpi
 from bcgc_mpi.options import PAPER_STRAGGLERS
 from bcgc_mpi.runtime.transport.environment import launched
 
@@ -19,6 +21,8 @@ _, RANK, SIZE = launched()
 COMBINATIONS = [(s, c) for s in ("coordinates", "samples") for c in ("cyclic", "repetition")]
 #: For balanced steps: the hidden width, and the options.
 ROUTES = [(9, {}), (9, {"route": "relay"}), (9000, {"route": "direct"}), (9000, {"route": "relay"})]
+#: For a loss that is a mean over samples.
+connect_cut = functools.partial(bcgc_mpi.connect, cut="always")
 
 
 def coded(split="coordinates", code="cyclic", **more):
@@ -88,7 +92,16 @@ def pid_of(rank):
     return int(Path(f"pid-{rank}").read_text())
 
 
-def main(*functions):
+def _never_on_rank_0(_, obstacle):
+    raise AssertionError(f"The workers have not computed a step: {obstacle}")
+
+
+def main(*functions, shared=True):
+    """If `shared`, no step may go to rank 0, whose right result would prove nothing."""
+    if shared and RANK == 0:
+        from bcgc_mpi.library.obstacles import Obstacles
+
+        Obstacles.met = _never_on_rank_0
     # Whether the cores are full depends on the other tests.
     logging.getLogger("bcgc_mpi").addFilter(lambda said: "The cores, " not in said.getMessage())
     gc.freeze()

@@ -10,13 +10,13 @@ import torch
 from torch import nn
 from torch.utils.data import default_collate
 
-from bcgc_mpi import connect
 from bcgc_mpi.backend.randomness import borrowed, reseed
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
     SIZE,
     coded,
+    connect_cut,
     cross_entropy,
     error,
     main,
@@ -31,7 +31,7 @@ if DEVICE == "toy":
 
 def _errors(model, loss_fn=cross_entropy, collate=default_collate, **options):
     data = table()
-    with connect(model, loss_fn, data, collate_fn=collate, **options) as master:
+    with connect_cut(model, loss_fn, data, collate_fn=collate, **options) as master:
         batches = (None, list(range(0, 103, 3)), None)
         return master and max(error(master, model, data, one, loss_fn, collate) for one in batches)
 
@@ -62,7 +62,7 @@ def nested_batches_and_changes():
 
     model, data, errors = nn.Sequential(nn.BatchNorm1d(6).eval(), mlp()), table(), []
     model.register_buffer("scale", torch.ones(6))
-    with connect(model, loss_fn, data, collate_fn=collate, device=DEVICE) as master:
+    with connect_cut(model, loss_fn, data, collate_fn=collate, device=DEVICE) as master:
         for step in range(3 if master else 0):
             model.scale, gain = model.scale + 0.5, torch.full((6,), 1.0 + step)
             plain = loss_fn(model, collate(list(data)), gain).item()
@@ -80,7 +80,7 @@ def autocast_of_rank_0():
             return {"loss": cross_entropy(model, batch), "on": float(on)}
 
     found = []
-    with connect(mlp(), loss_fn, table(), device=DEVICE) as master:
+    with connect_cut(mlp(), loss_fn, table(), device=DEVICE) as master:
         for enabled in (False, True) if master else ():
             with torch.autocast("cpu", torch.bfloat16, enabled):
                 master.backward()
@@ -92,7 +92,7 @@ def another_default_device():
     model, data = mlp(), table()
     with (
         torch.device(DEVICE if RANK else "cpu"),
-        connect(model, cross_entropy, data, device=DEVICE) as master,
+        connect_cut(model, cross_entropy, data, device=DEVICE) as master,
     ):
         return master and [error(master, model, data)]
 
@@ -104,7 +104,7 @@ def dropout():
         torch.manual_seed(0)
         model = nn.Sequential(nn.Linear(6, 20), nn.Dropout(0.5), nn.Linear(20, 3))
         options = coded(scheme=scheme, min_redundancy=least, device=DEVICE, verify=True)
-        with connect(model, cross_entropy, table(), **options) as master:
+        with connect_cut(model, cross_entropy, table(), **options) as master:
             losses.append(master and master.backward())
     return losses
 
@@ -128,12 +128,12 @@ def overlap():
         hidden = model[:2](batch[0])
         if RANK:
             hidden.register_hook(lambda _: time.sleep(0.01))
-        if torch._C._len_torch_dispatch_stack():
-            Path("began-early").touch()
+        if type(model[2]._parameters) is not dict:
+            Path("began-early").mkdir(exist_ok=True)
         return nn.functional.cross_entropy(model[2](hidden), batch[1])
 
     model, data = mlp(200_000), table(12)
-    with connect(model, loss_fn, data, device=DEVICE, route="relay", check=False) as master:
+    with connect_cut(model, loss_fn, data, device=DEVICE, route="relay", check=False) as master:
         errors = master and [error(master, model, data) for _ in range(8)]
     return master and [max(errors), Path("began-early").exists()]
 
@@ -146,8 +146,8 @@ def copies_and_timing():
         return cross_entropy(model, batch)
 
     backend.copies.clear()
-    options = {"device": DEVICE, "micro_batch": 5, "out": "timed", "check": False}
-    with connect(mlp(), loss_fn, table(), **options) as master:
+    options = {"device": DEVICE, "micro_batch": 5, "out": "timed", "frozen": [backend]}
+    with connect_cut(mlp(), loss_fn, table(), **options) as master:
         for _ in range(3 if master else 0):
             master.backward()
     Path(f"copies-{RANK}").write_text(json.dumps([size for size in backend.copies if size > 1]))

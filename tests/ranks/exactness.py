@@ -9,7 +9,6 @@ import torch
 from torch import nn
 
 import bcgc_mpi
-from bcgc_mpi import connect
 from bcgc_mpi.runtime.process import start
 from bcgc_mpi.runtime.protocol import Result
 from bcgc_mpi.runtime.transport import channel
@@ -21,6 +20,7 @@ from tests.ranks.common import (
     ROUTES,
     SIZE,
     coded,
+    connect_cut,
     cross_entropy,
     error,
     main,
@@ -33,7 +33,7 @@ BATCHES = (None, [5], [7, 7, -1], list(range(0, 103, 3)))
 
 
 def _errors(model, data, shipped=False, batches=BATCHES, loss_fn=cross_entropy, **options):
-    with connect(
+    with connect_cut(
         model, loss_fn, None if shipped and RANK else data, check=False, **options
     ) as master:
         if master:
@@ -152,7 +152,7 @@ def changes_of_plan():
         time.sleep(bool(RANK) * len(batch[0]) * (0.003 if RANK == 1 else 0.0003))
         return cross_entropy(model, batch)
 
-    with connect(
+    with connect_cut(
         model, loss_fn, None if RANK else data, code="repetition", out="changes"
     ) as master:
         if master:
@@ -168,7 +168,7 @@ def refusals():
 
     def message(model=None, data=None, loss_fn=cross_entropy, indices=None, **options):
         try:
-            with connect(model or mlp(), loss_fn, data or table(), **options) as master:
+            with connect_cut(model or mlp(), loss_fn, data or table(), **options) as master:
                 if master:
                     master.backward(indices)
         except (bcgc_mpi.InputError, bcgc_mpi.TrainingError) as refusal:

@@ -7,7 +7,6 @@ from unittest import mock
 
 import numpy as np
 
-from bcgc_mpi import connect
 from bcgc_mpi.planning import Block
 from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.master.balanced.links import Links
@@ -17,6 +16,7 @@ from tests.ranks.common import (
     RANK,
     SIZE,
     coded,
+    connect_cut,
     cross_entropy,
     error,
     main,
@@ -74,7 +74,7 @@ def _session(hidden=9, balanced=False, **options):
         mock.patch.object(Mailbox, "send", second_chunk),
         # With no link measured as slow, the chain is in the order of the ranks.
         mock.patch.object(Links, "_measure"),
-        connect(model, _loss, None if RANK else DATA, **options) as master,
+        connect_cut(model, _loss, None if RANK else DATA, **options) as master,
     ):
 
         def steps(until_workers=None):

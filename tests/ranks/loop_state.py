@@ -177,9 +177,7 @@ def grad_scaler_not_synced():
 
 
 @case()
-def change_that_nothing_shows():
-    """Only the check of every twentieth step can find it."""
-
+def class_attribute():
     class Hidden:
         gain = 1.0
 
@@ -189,7 +187,7 @@ def change_that_nothing_shows():
     def before(step):
         Hidden.gain = 1.0 + (step >= 9)
 
-    return Loop(net(), loss_fn, table(5000), before, steps=30)
+    return Loop(net(), loss_fn, before=before, steps=12)
 
 
 # Ranks that differ

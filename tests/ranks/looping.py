@@ -10,6 +10,7 @@ from torch.utils.data import Dataset, default_collate
 
 import bcgc_mpi
 from bcgc_mpi.gradients.objective import PerSample
+from bcgc_mpi.library.master import engine_of
 from tests.ranks.common import (
     RANK,
     coded,
@@ -60,6 +61,20 @@ def _train(loop, backward):
     return flat(tensor.detach() for tensor in state)
 
 
+def _in_pieces(loop, cut):
+    def backward(indices, **values):
+        loss = 0.0
+        for start in range(0, len(indices), cut):
+            piece = indices[start : start + cut]
+            batch = default_collate([loop.data[index] for index in piece])
+            share = loop.loss_fn(loop.model, batch, **values) * len(piece) / len(indices)
+            share.backward()
+            loss += share.item()
+        return {"loss": loss}, {}
+
+    return _train(loop, backward)
+
+
 def _alone(loop):
     def mean(entry):
         return entry[0] / (entry[1] or 1) if isinstance(entry, tuple) else entry
@@ -90,21 +105,30 @@ def outcome(build, **options):
     loop, said, handler = fresh(), [], logging.Handler(logging.WARNING)
     handler.emit = lambda record: said.append(record.getMessage())
     logging.getLogger("bcgc_mpi").addHandler(handler)
+    own_steps = []
+    options = {"cut": "always"} | loop.options | options
     data = None if options.pop("shipped", False) and RANK else loop.data
     try:
-        with bcgc_mpi.connect(loop.model, loop.loss_fn, data, **loop.options | options) as master:
+        with bcgc_mpi.connect(loop.model, loop.loss_fn, data, **options) as master:
+            if master:
+                engine_of(master).record_own = own_steps.append
             ours = master and _train(loop, backward)
     except (bcgc_mpi.InputError, bcgc_mpi.TrainingError) as error:
         return {"error": str(error)}
     finally:
         logging.getLogger("bcgc_mpi").removeHandler(handler)
     if not RANK:
-        theirs = _alone(fresh())
-        return {"gap": distance(ours, theirs) if ours.shape == theirs.shape else 1, "said": said}
+        cut = options["cut"]
+        theirs = _in_pieces(fresh(), cut) if isinstance(cut, int) else _alone(fresh())
+        gap = distance(ours, theirs) if ours.shape == theirs.shape else 1
+        return {"gap": gap, "said": said, "on_rank_0": len(own_steps)}
 
 
 def case(*variants):
-    """Each case runs with the default options, and with each of `variants`."""
+    """Each case runs with its own options, and with each of `variants` too.
+
+    The cut is "always" unless they name another.
+    """
 
     def register(build):
         def run():
@@ -117,6 +141,7 @@ def case(*variants):
 
 
 CODED, RELAYED, SHIPPED = coded(scheme="large-deadline"), {"route": "relay"}, {"shipped": True}
+PIECES = {"cut": 8}
 
 
 class Curriculum(Dataset):

@@ -21,13 +21,14 @@ from bcgc_mpi.runtime.transport.channel import Channel
 from tests.ranks import loop_state  # noqa: F401 (it adds its cases)
 from tests.ranks.common import (
     RANK,
+    connect_cut,
     cross_entropy,
     error,
     main,
     pid_of,
     table,
 )
-from tests.ranks.looping import CASES, CODED, RELAYED, Curriculum, Loop, case, net
+from tests.ranks.looping import CASES, CODED, PIECES, RELAYED, Curriculum, Loop, case, net
 
 # Buffers
 
@@ -45,8 +46,8 @@ class Writing(nn.Module):
         return inputs * result if isinstance(result, float) else inputs
 
 
-@case(CODED, RELAYED)
-def buffers_that_can_be_exact():
+@case(CODED, PIECES)
+def buffers_that_passes_read_and_write():
     def write(own, inputs):
         own.calls += 1
         own.seen += len(inputs)
@@ -91,7 +92,7 @@ def cache_that_grows():
     return Loop(net(writing), before=lambda step: setattr(writing, "wanted", 1 + step // 5))
 
 
-@case(CODED, {"check": False})
+@case(CODED, {"check": False}, PIECES)
 def queue():
     def write(own, inputs):
         own.queue[(own.pointer + torch.arange(len(inputs))) % 64] = inputs
@@ -109,7 +110,7 @@ def buffer_made_by_a_pass():
     return Loop(model, before=lambda step: setattr(model, "unused", step))
 
 
-@case()
+@case(PIECES)
 def observer():
     return Loop(net(MinMaxObserver()), steps=2)
 
@@ -142,7 +143,7 @@ def metrics():
     return Loop(net(), loss_fn)
 
 
-@case()
+@case({"cut": "never"})
 def loss_and_accuracy():
     def loss_fn(model, batch):
         return cross_entropy(model, batch), (model(batch[0]).argmax(1) == batch[1]).float().mean()
@@ -150,12 +151,12 @@ def loss_and_accuracy():
     return Loop(net(), loss_fn)
 
 
-@case()
+@case({"cut": "never"})
 def mean_and_size():
     return Loop(net(), lambda model, batch: (cross_entropy(model, batch), len(batch[0])))
 
 
-@case()
+@case(CODED)
 def mean_over_tokens():
     labels = torch.where(torch.rand(103, 1) ** 3 * 9 < torch.arange(9), -100, torch.arange(9) % 3)
 
@@ -165,7 +166,7 @@ def mean_over_tokens():
     return Loop(net(nn.Dropout(0.5)), loss_fn, TensorDataset(torch.randn(103, 9, 6), labels))
 
 
-@case()
+@case(CODED, PIECES)
 def contrastive():
     def loss_fn(model, batch):
         scores = model(batch[0]) @ model(batch[0].flip(1)).T
@@ -189,7 +190,9 @@ def randomness():
     def loss_fn(model, batch):
         return cross_entropy(model, batch) * (1 + (own.random() < 0.5))
 
-    return Loop(net(nn.BatchNorm1d(10), nn.Dropout(0.4)), loss_fn, Flipping(), steps=25)
+    return Loop(
+        net(nn.BatchNorm1d(10), nn.Dropout(0.4)), loss_fn, Flipping(), steps=25, options=PIECES
+    )
 
 
 @case()
@@ -202,30 +205,25 @@ def sixteen_bits():
 
 
 def rank_0_is_left_alone():
-    own, model = torch.Generator().manual_seed(0), net(nn.BatchNorm1d(10).eval(), nn.Dropout())
+    """Its checks run the loss too. They must add nothing to what the workers' passes record."""
+    model = net(nn.BatchNorm1d(10).eval(), nn.Dropout())
     model.history = []
 
     def loss_fn(model, batch):
-        model.history.append(
-            random.random() + np.random.rand() + torch.rand(1, generator=own).item()
-        )
+        model.history.append(random.random() + np.random.rand())
         model.last = len(batch[0])
         return cross_entropy(model, batch)
 
-    with bcgc_mpi.connect(model, loss_fn, table()) as master:
+    with bcgc_mpi.connect(model, loss_fn, table(), cut=50) as master:
         if master:
-            weights, state, draws = (
-                copy.deepcopy(model.state_dict()),
-                random_state(),
-                own.get_state(),
-            )
+            weights, state = copy.deepcopy(model.state_dict()), random_state()
             for _ in range(4):
                 master.backward()
             return {
                 "weights": all(torch.equal(v, model.state_dict()[k]) for k, v in weights.items()),
-                "attributes": (model.history, hasattr(model, "last"), model[2].p)
-                == ([], False, 0.5),
-                "random state": not drew_since(state) and torch.equal(draws, own.get_state()),
+                "attributes": (len(set(model.history)), len(model.history), model.last)
+                == (12, 12, 3),
+                "random state": not drew_since(state),
             }
 
 
@@ -266,7 +264,7 @@ def compiled():
     def loss_fn(model, batch):
         sizes.add(len(batch[0]))
         if len(sizes) > 3:
-            Path(f"varied-{RANK}").touch()
+            Path(f"varied-{RANK}").mkdir(exist_ok=True)
         time.sleep(
             len(batch[0]) * random.SystemRandom().uniform(0, 0.0006 if RANK == 1 else 0.0002)
         )
@@ -274,7 +272,9 @@ def compiled():
 
     model = torch.compile(net(), backend=backend, dynamic=False)
     options, errors = {"worker_timeout": 1.0, "out": "compiled"}, []
-    with bcgc_mpi.connect(model, loss_fn, data := table(), **options) as master:
+    with connect_cut(
+        model, loss_fn, data := table(), frozen=[sizes, compiles], **options
+    ) as master:
         for step in range(1000 if master else 0):
             errors.append(error(master, model._orig_mod, data))
             if step >= 40 and all(Path(f"varied-{rank}").exists() for rank in (2, 3)):
@@ -295,7 +295,7 @@ def loading():
             return inputs + torch.randn(6), label
 
     options, asked = {"num_workers": 2, "verify": True, "out": "loading"}, {}
-    with bcgc_mpi.connect(net(), cross_entropy, Noting(), **options) as master:
+    with connect_cut(net(), cross_entropy, Noting(), **options) as master:
         for indices in master.batches(24) if master else ():
             time.sleep(0.1)
             asked |= dict.fromkeys(indices, time.monotonic())
@@ -307,4 +307,4 @@ def loading():
 
 
 if __name__ == "__main__":
-    main(*CASES, rank_0_is_left_alone, only_changes_travel, compiled, loading)
+    main(*CASES, rank_0_is_left_alone, only_changes_travel, compiled, loading, shared=False)

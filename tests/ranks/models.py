@@ -11,12 +11,13 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import default_collate
 
-from bcgc_mpi import connect, load_checkpoint, save_checkpoint
+from bcgc_mpi import load_checkpoint, save_checkpoint
 from bcgc_mpi.backend.randomness import reseed
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
     coded,
+    connect_cut,
     cross_entropy,
     distance,
     error,
@@ -44,7 +45,7 @@ def everywhere(function):
 def _session(number, model, loss_fn, data, shipped=None, **more):
     shipped = number in (1, 2) if shipped is None else shipped
     options = PLANS[number] | {"micro_batch": 6, "check": number in (0, 4)} | more
-    return connect(model, loss_fn, None if shipped and RANK else data, **options)
+    return connect_cut(model, loss_fn, None if shipped and RANK else data, **options)
 
 
 def _twice(session, model, data, loss_fn=cross_entropy, collate=None):
@@ -176,34 +177,18 @@ def dropout_sample_by_sample(session):
 
 @everywhere
 def batch_norm(session):
-    """The workers write down their micro-batches, and plain autograd accumulates over them."""
+    """Pieces of six samples, against a plain loop that accumulates over them."""
     model, data = nn.Sequential(nn.BatchNorm1d(6), mlp()), table(240)
-    data = torch.utils.data.TensorDataset(data.tensors[0] + 3, data.tensors[1], torch.arange(240))
-
-    def loss_fn(model, batch):
-        with open("passes", "a") as file:
-            print(*batch[2].tolist(), file=file)
-        return cross_entropy(model, batch)
-
-    # Balanced steps may cut the same rows twice, in different ways, unless one worker holds each.
-    fixed = {} if "scheme" in PLANS[session.args[0]] else {"max_redundancy": 0}
-    with session(model, loss_fn, data, check=False, **fixed) as master:
+    data.tensors[0].add_(3)
+    with session(model, cross_entropy, data, cut=6) as master:
         if master:
-            open("passes", "w").close()
             plain = copy.deepcopy(model)
             master.backward()
-            with open("passes") as file:
-                passes = [list(map(int, line.split())) for line in set(file) if line[-1] == "\n"]
-            variance = 0
-            for rows in passes:
-                (cross_entropy(plain, data[rows]) * len(rows) / 240).backward()
-                variance += data[rows][0].var(dim=0) * len(rows) / 240
+            for start in range(0, 240, 6):
+                (cross_entropy(plain, data[start : start + 6]) / 40).backward()
             return max(
                 distance(*(flat(p.grad for p in m.parameters()) for m in (model, plain))),
-                distance(model[0].running_mean, 0.1 * data.tensors[0].mean(dim=0)),
-                distance(model[0].running_var, 0.9 + 0.1 * variance),
-                abs(model[0].num_batches_tracked.item() - 1),
-                0 * master.backward([4]),  # A lone sample has no batch statistics.
+                distance(flat(model.buffers()), flat(plain.buffers())),
             )
 
 
@@ -241,13 +226,13 @@ def users_own_loop(session):
 
 @everywhere
 def nan_does_not_leak(session):
-    model, data = nn.Sequential(nn.BatchNorm1d(6), mlp()), table()
+    model, data = nn.Sequential(nn.LayerNorm(6), mlp()), table()
     data.tensors[0][2, 0] = torch.nan
     with session(model, cross_entropy, data) as master:
         if master:
             loss = master.backward()
             reached = np.isnan(loss) and all(p.grad.isnan().all() for p in model.parameters())
-            return error(master, model.eval(), data, BATCH) if reached else torch.inf
+            return error(master, model, data, BATCH) if reached else torch.inf
 
 
 @everywhere

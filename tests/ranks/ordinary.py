@@ -15,7 +15,7 @@ from bcgc_mpi import per_sample
 from bcgc_mpi.runtime.process import start
 from bcgc_mpi.runtime.transport.mpi import library
 from tests.ranks.common import RANK, cross_entropy, main, table
-from tests.ranks.looping import CASES, CODED, RELAYED, SHIPPED, Loop, case, net, outcome
+from tests.ranks.looping import CASES, CODED, PIECES, RELAYED, SHIPPED, Loop, case, net, outcome
 
 # Passes get repeated, since a late one is written off.
 UNEVEN = {"inject": "measured", "slowdown": 3.0, "stragglers": "lognorm:s=1.5"}
@@ -32,7 +32,7 @@ def each_loss(model, batch):
 # What is no fault
 
 
-@case()
+@case(PIECES)
 def features_kept_by_hooks():
     model, teacher, features = net(), net().requires_grad_(False), {}
     for name, own in [("student", model), ("teacher", teacher)]:
@@ -45,7 +45,7 @@ def features_kept_by_hooks():
     return Loop(model, loss_fn)
 
 
-@case()
+@case(PIECES)
 def auxiliary_loss_in_an_attribute():
     class Gate(nn.Linear):
         penalty = 0.0
@@ -192,7 +192,7 @@ def mining_by_loss():
     )
 
 
-# What must be told
+# What the workers cannot simply share
 
 
 @case()
@@ -200,7 +200,7 @@ def pairs_that_are_cut():
     return _ranking(micro_batch=5)
 
 
-@case()
+@case(PIECES)
 def temporal_ensembling():
     targets = torch.zeros(103, 3)
 
@@ -221,7 +221,7 @@ def weights_clipped_late():
     return Loop(net(), loss_fn, before=lambda step: {"bound": 9 if step < 6 else 0.1}, steps=50)
 
 
-@case()
+@case(PIECES)
 def a_rare_record():
     outliers = []
 
@@ -237,14 +237,14 @@ def a_metric_that_is_a_sum():
     return Loop(net(), lambda m, b: {"loss": cross_entropy(m, b), "seen": len(b[0])})
 
 
-@case()
+@case(PIECES)
 def synchronised_batch_norm():
     return Loop(net(nn.SyncBatchNorm(10)))
 
 
-@case()
-def small_batch_norm():
-    return Loop(net(nn.BatchNorm1d(10)), options={"micro_batch": 8})
+@case(PIECES, PIECES | CODED)
+def batch_norm():
+    return Loop(net(nn.BatchNorm1d(10)))
 
 
 @case()
@@ -338,8 +338,8 @@ def drawn_writes():
 
     start()
     drawn = library().COMM_WORLD.bcast(drawn if RANK else draw() or drawn)
-    return [[one, outcome(lambda one=one: build(*one))] for one in drawn]
+    return [[one, outcome(lambda one=one: build(*one), cut=20)] for one in drawn]
 
 
 if __name__ == "__main__":
-    main(*CASES, drawn_writes)
+    main(*CASES, drawn_writes, shared=False)

@@ -8,8 +8,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from bcgc_mpi import connect
-from tests.ranks.common import RANK, coded, cross_entropy, flat, main, table
+from tests.ranks.common import RANK, coded, connect_cut, cross_entropy, flat, main, table
 
 WAYS = {
     "coded": (coded(), 0.0),
@@ -29,7 +28,7 @@ def _session(name, options, dropout):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(6, 20), nn.Tanh(), nn.Dropout(dropout), nn.Linear(20, 3))
     optimizer, order = torch.optim.SGD(model.parameters(), 0.3), []
-    with connect(model, _loss, table(), out=name, **options) as master:
+    with connect_cut(model, _loss, table(), out=name, **options) as master:
         if master is None:
             return None
         for indices in master.batches(24):

@@ -96,7 +96,8 @@ REPORTS = {
                 found = slope @ model.memory
                 model.memory[labels[0]] = F.normalize(model.memory[labels[0]] + codes[0], dim=0)
                 return found, None
-        loss_fn = lambda model, batch: F.cross_entropy(Bank.apply(model(batch[0]), batch[1]), batch[1])
+        def loss_fn(model, batch):
+            return F.cross_entropy(Bank.apply(model(batch[0]), batch[1]), batch[1])
         """,
         ALL,
     ),

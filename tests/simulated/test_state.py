@@ -42,7 +42,8 @@ SHARED = {
         """,
     "two names for one list, and then for two": """
         model.first = model.second = [1.0]
-        loss_fn = lambda model, batch: (sum(model.first) + 2 * sum(model.second)) * plainly(model, batch)
+        def loss_fn(model, batch):
+            return (sum(model.first) + 2 * sum(model.second)) * plainly(model, batch)
         def between(step):
             if step == 2:
                 model.first = model.second = [0.5]
@@ -101,6 +102,13 @@ SHARED = {
         model[1].register_forward_hook(lambda _, __, out: features.update(hidden=out))
         loss_fn = lambda model, batch: plainly(model, batch) + features["hidden"].square().mean()
         kept = lambda: [features["hidden"]]
+        """,
+    "a closure that a hook shares, whose number differs between the ranks": """
+        def build(gain=[1.0]):
+            model[0].register_forward_hook(lambda _, __, out: out * gain[0])
+            return gain, lambda model, batch: gain[0] * plainly(model, batch)
+        gain, loss_fn = build()
+        between = lambda step: gain.insert(0, 1 + step)
         """,
     "a bound append, and gradients that a hook records": """
         norms = []
@@ -285,6 +293,21 @@ def test_a_loggers_calls_are_made_on_rank_0_in_order(caplog):
     )
     lines = warnings(caplog)
     assert len(lines) == 2 * 2 * 6 * 3 and lines[:36] == lines[36:]  # Ours, then the plain loop's.
+
+
+@pytest.mark.parametrize(
+    "keep", ["features.update({name: out})", "features.__setitem__(name, out)"]
+)
+def test_features_that_hooks_keep_in_an_empty_dict_cost_one_step_at_most(keep):
+    script = f"""
+        features = {{}}
+        for name, layer in zip("ab", model):
+            layer.register_forward_hook(lambda _, __, out, name=name: {keep})
+        def loss_fn(model, batch):
+            return plainly(model, batch) + F.mse_loss(features["a"], features["b"])
+        kept = lambda: features.values()
+        """
+    assert assert_plain(script).on_rank_0 in ([], [0])
 
 
 def test_the_workers_take_over_again_once_the_passes_stop_carrying_state():
