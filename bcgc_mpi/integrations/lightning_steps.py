@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from torchmetrics import Metric
+from torchmetrics import Metric, MetricCollection
 
 from bcgc_mpi.integrations.bridge import shadowed
 from bcgc_mpi.integrations.step_loss import StepLoss, mean_of
@@ -74,9 +74,13 @@ class ModuleStep(StepLoss):
         self._trainer = trainer
         self._precision = precision
         #: Only rank 0's have a state that counts. A pass gets a batch's own value from a clone.
-        self._metrics = {n: one for n, one in module.named_modules() if isinstance(one, Metric)}
+        self._metrics = {
+            name: one
+            for name, one in module.named_modules()
+            if isinstance(one, Metric | MetricCollection)
+        }
         self._clones: dict[str, Any] = {}
-        self.roots = {}
+        self.roots = {"the metrics": tuple(self._metrics.values())}
         self.own = {f"the metric {name}": metric for name, metric in self._metrics.items()}
         self.absent = [trainer]
         self.followed = []
@@ -102,6 +106,7 @@ class ModuleStep(StepLoss):
         view = _TrainerView(self, state)
         methods = {
             "log": functools.partial(self._call, "the module", "log"),
+            "log_dict": functools.partial(self._call, "the module", "log_dict"),
             "optimizers": lambda *_, **__: _one_or_all(view.optimizers),
             "lr_schedulers": lambda: _one_or_all(view.schedulers),
         }
@@ -119,7 +124,9 @@ class ModuleStep(StepLoss):
     def _members_of(self, name: str) -> dict[str, Any]:
         """Return what takes the place of a metric's methods and of its state."""
         own = f"the metric {name}"
-        state = dict.fromkeys(self._clones[name].metric_state, self.stand_in(own, Powers.NONE))
+        clone = self._clones[name]
+        names = clone.metric_state if isinstance(clone, Metric) else ()
+        state = dict.fromkeys(names, self.stand_in(own, Powers.NONE))
         calls = ("update", "compute", "reset")
         methods = {method: functools.partial(self._call, own, method) for method in calls}
         return state | methods | {"forward": functools.partial(self._measure, name)}

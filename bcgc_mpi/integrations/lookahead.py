@@ -70,6 +70,7 @@ class Lookahead:
         self._port = TrainerPort(master, loss.unread)
         self._loss = loss
         self._group: _Group | None = None
+        self._latest_step: int | None = None
         self._notices = Notices()
         #: For training (True) and evaluation: how many groups in a row have gone stale, and whether
         #: batches are now taken one at a time.
@@ -142,8 +143,10 @@ class Lookahead:
     def _compute(
         self, items: list[Item], values: dict[str, Any], step: int | None, multiplier: float
     ) -> _Group | None:
+        among = len(items) if step is not None and step == self._latest_step else 0
+        self._latest_step = step
         batches = [
-            self._port.uncut(dataclasses.replace(item, place=place))
+            self._port.uncut(dataclasses.replace(item, place=place, among=among))
             for place, item in enumerate(items)
         ]
         digests = [None, *(_digest(item, values) for item in items[1:])]

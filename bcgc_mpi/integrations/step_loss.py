@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import nn
 
+from bcgc_mpi.backend.randomness import reseed
 from bcgc_mpi.gradients.objective import PerPass, TrainerLoss
 from bcgc_mpi.state.stand_ins import Facts, Powers, StandIn
 
@@ -25,6 +26,8 @@ class Item:
     own: dict[str, Any]
     #: Its place among the batches that are computed together.
     place: int = 0
+    #: If these replace stale ones of the same step, how many they are. Their draws must be new.
+    among: int = 0
 
 
 class Window(NamedTuple):
@@ -63,6 +66,8 @@ class StepLoss(TrainerLoss, ABC):
         self, _: nn.Module, item: Item, weights: Sequence[float], **values: Any
     ) -> dict[str, Any]:
         """Weigh each loss as the framework will, or float16 gradients would underflow."""
+        if item.among:
+            reseed(int(torch.randint(2**62, (), device="cpu")), item.among)
         loss, returned = self.step(item.batch, **values | item.own)
         self.stand_in(RETURNED, Powers.WRITING).append(returned)
         if loss is None:

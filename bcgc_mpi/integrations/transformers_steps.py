@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 import accelerate
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
+from transformers import PreTrainedModel
 
 from bcgc_mpi.backend.devices import device_of
 from bcgc_mpi.integrations.bridge import shadowed
@@ -42,7 +44,7 @@ class TrainerStep(StepLoss):
 
     settings = "per_device_train_batch_size={} and gradient_accumulation_steps={}"
     unread: ClassVar[Mapping[str, Sequence[str]]] = {
-        "trainer": ["current_flos"],
+        "trainer": ["current_flos", "_tr_loss"],
         "trainer.state": ["num_input_tokens_seen"],
     }
 
@@ -60,14 +62,16 @@ class TrainerStep(StepLoss):
             "process": trainer.args.distributed_state,
         }
         self.absent = [getattr(trainer, name) for name in _OF_THE_LOOP]
+        self.absent += [one for one in vars(trainer).values() if isinstance(one, DataLoader)]
         self.followed = [trainer, trainer.state, trainer.args]
+        self._pretrained = [one for one in model.modules() if isinstance(one, PreTrainedModel)]
 
     def outside(self) -> dict[str, Any]:
         return {"the trainer": self._trainer}
 
     def step(self, batch: Any, **values: Any) -> tuple[torch.Tensor | None, Any]:
         trainer = self._trainer
-        with self._as_on_rank_0():
+        with self._as_on_rank_0(), self._without_more_hooks():
             if "prediction" in values:
                 arguments, keywords = values["prediction"]
                 predict = self._methods["prediction_step"]
@@ -92,6 +96,15 @@ class TrainerStep(StepLoss):
             shadowed(trainer.args, distributed_state=RankState(0)),
             shadowed(trainer.accelerator.state, process_index=0, local_process_index=0),
         ):
+            yield
+
+    @contextlib.contextmanager
+    def _without_more_hooks(self) -> Iterator[None]:
+        """TRL turns checkpointing off and on in each step, which adds the same hook once more."""
+        with contextlib.ExitStack() as stack:
+            for model in self._pretrained:
+                if model.is_activation_checkpointing:
+                    stack.enter_context(shadowed(model, enable_input_require_grads=lambda: None))
             yield
 
 

@@ -18,9 +18,9 @@ _NOTICEABLE, _SLOW_STEPS = 0.01, 3
 class Obstacles:
     """The steps that have gone to rank 0. The more there are in a row, the rarer the attempts."""
 
-    def __init__(self) -> None:
+    def __init__(self, notices: Notices) -> None:
         self._causes: set[str] = set()
-        self._notices = Notices()
+        self._notices = notices
         self._next_rest = 0
         self._resting = 0
 

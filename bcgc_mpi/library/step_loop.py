@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import collections
 from collections.abc import Generator, Iterator
 from typing import TypeAlias
 
 from bcgc_mpi.checking.checks import Checks
 from bcgc_mpi.checking.declaration import refuse_batch_norm
 from bcgc_mpi.errors import TrainingError
+from bcgc_mpi.files import Notices
 from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.objective import gradient_hooks
 from bcgc_mpi.gradients.outputs import Output
@@ -42,8 +42,9 @@ class StepLoop:
         self._model = coordinator.model
         self._clock = coordinator.clock
         self.checks = Checks(coordinator)
+        notices = Notices()
         #: For steps with a gradient, and for evaluations.
-        self._obstacles: dict[bool, Obstacles] = collections.defaultdict(Obstacles)
+        self._obstacles = {gradient: Obstacles(notices) for gradient in (True, False)}
         self._slow_looks = SlowLooks(self._model.mirror.graph)
         #: The seconds that the latest `run` has spent on looks, and on those and the checks.
         self._looking_seconds = self.checking_seconds = 0.0

@@ -41,7 +41,10 @@ _REPORTING_CLASSES = {
 # What these lead to is outside the process's objects, so only rank 0 may use them.
 _OUTSIDE = (threading.Thread, queue.Queue, queue.SimpleQueue, socket.socket)
 # These have no state that a result could depend on.
-_TOOLS = (concurrent.futures.Executor, random.SystemRandom, _thread.LockType, threading.local)
+_TOOLS = (
+    *(concurrent.futures.Executor, _thread.LockType, threading.local),
+    *(random.SystemRandom, torch.autocast),
+)
 
 
 def node_for(value: Any, ownership: Ownership) -> Node:

@@ -161,7 +161,8 @@ class Records:
             return None
         name = node.name if origin[1] is None else node.name_of(origin[1])
         if name in self._names or name in self._read:
-            self._names.discard(name)
+            # Its neighbours may no longer be written either. If they are, a look will tell.
+            self._names -= {name, *map(node.name_of, node.bindings())}
             self._read.add(name)
             return None
         if type(node) is Tensor and node.value.requires_grad:

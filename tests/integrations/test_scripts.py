@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from bcgc_mpi.mirroring.holders import UserCode
 
+from bcgc_mpi.state.ownership import Ownership
 from tests.launch import scenarios
 from tests.ranks.common import distance
 
@@ -18,18 +18,20 @@ SILENT = {
         hooks_that_change_nothing_that_a_step_reads gradients_enabled_by_a_hook
         a_list_that_grows_over_all_epochs
         attributes_set_in_configure_optimizers predictions_of_a_frozen_model
-        the_tuner_and_a_caught_exception class_weights_with_accumulation class_weights_as_a_pair""",
+        the_tuner_and_a_caught_exception class_weights_with_accumulation""",
     TRAINER: """sft_with_packing sft_with_lora dpo reward_model sequence_to_sequence
-        sentence_embeddings a_counter_in_whole_batches a_counter_in_cut_batches
-        class_weights_with_accumulation class_weights_as_a_pair outputs_of_any_shape
-        pooling_over_the_padding_in_bfloat16 evaluating_an_adapter_and_in_bfloat16""",
+        sentence_embeddings a_counter_in_whole_batches class_weights_with_accumulation
+        outputs_of_any_shape evaluating_an_adapter_and_in_bfloat16""",
 }
 TOLD = [
-    (LIGHTNING, "class_weights", ["stays whole", "accumulate_grad_batches", "(sum, count)"]),
-    (LIGHTNING, "a_logged_figure_that_a_cut_changes", ["stays whole", "logs as largest"]),
-    (LIGHTNING, "a_hook_that_changes_the_model_between_batches", ["model.gain changes"]),
+    (LIGHTNING, "one_batch_for_each_step", ["1 of 2", "size of 6 and accumulate_grad_batches=2"]),
+    (LIGHTNING, "class_weights_as_a_pair", ["stay whole"]),
+    (LIGHTNING, "a_hook_that_changes_the_model_between_batches", ["changes model.gain"]),
     (LIGHTNING, "a_hook_that_changes_each_batch", ["one after another", "changes the batch"]),
-    (TRAINER, "class_weights", ["stays whole", "gradient_accumulation_steps", "(sum, count)"]),
+    (TRAINER, "one_batch_for_each_step", ["size=5 and gradient_accumulation_steps=2"]),
+    (TRAINER, "class_weights_as_a_pair", ["stay whole"]),
+    (TRAINER, "pooling_over_the_padding_in_bfloat16", ["stay whole"]),
+    (TRAINER, "a_counter_that_the_step_computes_with", ["Rank 0 computes", "trainer.calls"]),
     (TRAINER, "an_adversarial_training_step", ["one after another", "own training_step"]),
 ]
 
@@ -48,7 +50,7 @@ def launch(tmp_path_factory):
     ("module", "name"), [(module, name) for module in SILENT for name in SILENT[module].split()]
 )
 def test_weights_and_figures_are_the_stock_trainers_and_nothing_is_said(launch, module, name):
-    assert launch(module)[name] == {"differences": [], "said": []}
+    assert launch(module)[name] == {"differences": [], "said": [], "on_rank_0": 0}
 
 
 @pytest.mark.parametrize(("module", "name", "words"), TOLD)
@@ -56,11 +58,6 @@ def test_what_cannot_be_shared_is_still_right_and_is_told_once(launch, module, n
     found = launch(module)[name]
     (warning,) = found["said"]
     assert found["differences"] == [] and all(word in warning for word in words), found
-
-
-def test_a_counter_that_cannot_be_replayed_is_named(launch):
-    (warning,) = launch(TRAINER)["a_counter_that_the_step_computes_with"]["said"]
-    assert "both changes self.calls and computes with it" in warning
 
 
 def on_each_rank(found, name):
@@ -71,11 +68,9 @@ def test_every_rank_gets_the_tuners_findings_and_outlives_a_caught_exception(lau
     assert len(set(on_each_rank(launch(LIGHTNING), "tuned-{}.json"))) == 1
 
 
-def test_float16_skips_no_more_steps_than_stock(launch):
-    """A part's gradient is smaller than the whole's, so a cut batch may overflow later."""
-    cut, whole = launch(LIGHTNING)["float16_skips_the_steps_that_stock_skips"]
-    assert whole[1] == whole[0] and whole[0][-1] < 2**20
-    assert all(ours >= theirs for theirs, ours in zip(*cut, strict=True))
+def test_float16_skips_the_steps_that_stock_skips(launch):
+    for theirs, ours in launch(LIGHTNING)["float16_skips_the_steps_that_stock_skips"]:
+        assert ours == theirs and theirs[-1] < 2**20
 
 
 def steps(folder):
@@ -88,6 +83,11 @@ def steps(folder):
 def test_noise_follows_the_frameworks_seed_and_goes_on_after_a_resume(launch, module, name):
     first, resumed, other = map(torch.tensor, launch(module)[name])
     assert distance(resumed, first) < 1e-6 < 1e-4 < distance(other, first)
+
+
+def test_a_batch_that_is_computed_anew_repeats_no_earlier_draw(launch):
+    draws = launch(LIGHTNING)["draws_after_a_stale_batch"]
+    assert len(set(draws)) == len(draws) == 14
 
 
 def test_the_record_of_training_outlives_a_test_a_resume_and_a_second_call(launch):
@@ -113,9 +113,9 @@ def test_lightnings_devices_are_the_ones_that_were_named(launch):
 
 def test_what_cannot_work_is_refused_at_the_start(launch):
     assert "ModelPruning rebuilds layers" in launch(LIGHTNING)["pruning"]
-    searching, generating, other = launch(TRAINER)["refusals"]
+    searching, other, generating, bypassing = launch(TRAINER)["refusals"]
     assert "other trials on each rank" in searching and "generates its batches" in generating
-    assert "not int" in other
+    assert "not int" in other and "without a call of compute_loss" in bypassing
 
 
 @pytest.mark.parametrize(
@@ -133,13 +133,6 @@ def test_each_hugging_face_rank_sees_only_its_own_gpu(listed, rank, seen, monkey
     assert variables["CUDA_VISIBLE_DEVICES"] == seen
 
 
-def test_what_a_step_returns_comes_to_rank_0s_device():
-    from bcgc_mpi.integrations.keeping import Keeper
-
-    returned = Keeper(None, list, print).resolved((None, {"logits": torch.ones(2)}), "meta")
-    assert returned[1]["logits"].is_meta
-
-
 @pytest.mark.parametrize("installed", [True, False])
 def test_a_library_outside_the_venv_is_not_taken_for_the_users_code(installed, monkeypatch):
     Path("elsewhere").mkdir()
@@ -150,4 +143,4 @@ def test_a_library_outside_the_venv_is_not_taken_for_the_users_code(installed, m
     module = type(sys)("elsewhere.inner")
     module.__file__ = str(Path("elsewhere/inner.py").absolute())
     monkeypatch.setitem(sys.modules, "elsewhere.inner", module)
-    assert UserCode([]).owns("elsewhere.inner") != installed
+    assert Ownership([]).owns("elsewhere.inner") != installed

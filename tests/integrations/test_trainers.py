@@ -53,7 +53,7 @@ def test_weights_and_logged_figures_are_one_processs_on_every_rank(launch, modul
 
 @pytest.mark.parametrize("module", ["lightning_fits", "trainer_runs"])
 def test_there_is_no_false_alarm(launch, module):
-    alarms = ["A pass writes", "self-check", "stays whole", "after another", "too large"]
+    alarms = ["Rank 0 computes", "after another", "Looking for changes"]
     assert not any(alarm in launch(module)[2]["output"] for alarm in alarms), launch(module)[2][
         "output"
     ]

@@ -17,7 +17,7 @@ class Backend:
     def __init__(self):
         self.generator, self.queued = torch.Generator(), 0.0
         self.generator.seed()
-        #: How many numbers each copy to the host has had.
+        #: How many floats each copy to the host has had.
         self.copies = []
 
     is_initialized = is_available = staticmethod(lambda: True)
@@ -72,7 +72,7 @@ class Toy(torch.Tensor):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {func}")
         leaves = (kwargs.get("device") or DEVICE).type == "cpu"
         if leaves or (func is aten.copy_.default and not isinstance(args[0], Toy)):
-            backend.copies.append(args[0].numel())
+            backend.copies.append(args[0].numel() * args[0].is_floating_point())
         inner, named = tree_map_only(Toy, lambda one: one.inner, (args, kwargs))
         named |= {"device": torch.device("cpu")} if "device" in named else {}
         with torch.random.fork_rng([], enabled=torch.Tag.nondeterministic_seeded in func.tags):

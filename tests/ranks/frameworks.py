@@ -3,9 +3,11 @@
 import logging
 import re
 import warnings
+from unittest import mock
 
 import torch
 
+from bcgc_mpi.library.engines import Workers
 from tests.ranks.common import RANK
 
 warnings.simplefilter("ignore")
@@ -34,9 +36,11 @@ def beside_stock(run, tolerance=1e-4):
     theirs = {} if RANK else run(False)
     logging.getLogger("bcgc_mpi").addHandler(handler)
     torch.manual_seed(1)
-    ours = run(True)
+    with mock.patch.object(Workers, "record_own") as on_rank_0:
+        ours = run(True)
     logging.getLogger("bcgc_mpi").removeHandler(handler)
-    return {"differences": list(differences(ours, theirs, tolerance)), "said": said}
+    found = list(differences(ours, theirs, tolerance))
+    return {"differences": found, "said": said, "on_rank_0": on_rank_0.call_count}
 
 
 def compared(cases, tolerance=1e-4):

@@ -48,6 +48,7 @@ class Module(lightning.LightningModule):
     def validation_step(self, batch, index):
         self.scores.update(logits := self.net(batch[0]).float(), batch[1])
         self.log_dict(self.scores)
+        self.log("one_of_them", self.scores["MulticlassAccuracy"])
         self.log("val_loss", functional.cross_entropy(logits, batch[1]))
         self.collected.append({"logits": logits, "right": (logits.argmax(1) == batch[1]).sum()})
 

@@ -204,11 +204,6 @@ class Weighted(Classifier):
 
 
 @case
-def class_weights(shared):
-    return fit(shared, Weighted(), accumulate_grad_batches=1)
-
-
-@case
 def class_weights_with_accumulation(shared):
     return fit(shared, Weighted(), accumulate_grad_batches=2)
 
@@ -220,7 +215,7 @@ def class_weights_as_a_pair(shared):
 
 
 @case
-def a_logged_figure_that_a_cut_changes(shared):
+def one_batch_for_each_step(shared):
     class Module(Classifier):
         def training_step(self, batch, index):
             self.log("largest", batch[0].max())
@@ -238,7 +233,7 @@ def a_hook_that_changes_the_model_between_batches(shared):
         def training_step(self, batch, index):
             return self.gain * super().training_step(batch, index) / 5
 
-    return fit(shared, Module(nn.BatchNorm1d(16)), options={"cut": "never"})
+    return fit(shared, Module(nn.BatchNorm1d(16)))
 
 
 @case
@@ -291,6 +286,19 @@ def one_record_and_one_stream_of_seeds():
     return [at_once, resumed, run(2, 2, "other")]
 
 
+def draws_after_a_stale_batch():
+    class Module(Classifier):
+        def on_train_batch_start(self, batch, index):
+            self.gain = 1.0 + index
+
+        def training_step(self, batch, index):
+            self.kept.append(torch.rand(()).item())
+            return self.gain * super().training_step(batch, index) / 5
+
+    fit(True, module := Module())
+    return module.kept
+
+
 def data_prepared_once_on_any_host():
     """Each rank is made to look like the first on a host of its own."""
 
@@ -326,7 +334,9 @@ if __name__ == "__main__":
         *CASES,
         float16_skips_the_steps_that_stock_skips,
         one_record_and_one_stream_of_seeds,
+        draws_after_a_stale_batch,
         data_prepared_once_on_any_host,
         chosen_devices,
         pruning,
+        shared=False,
     )

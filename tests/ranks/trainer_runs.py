@@ -156,4 +156,4 @@ def refusal():
 
 
 if __name__ == "__main__":
-    main(everything, lora, refusal)
+    main(everything, lora, refusal, shared=False)

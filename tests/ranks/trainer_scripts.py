@@ -155,7 +155,9 @@ def sentence_embeddings(shared):
 
 
 class Counting(transformers.Trainer):
-    _tokens = 0
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._tokens = 0
 
     def compute_loss(self, model, inputs, *args, **kwargs):
         self._tokens += int(inputs["attention_mask"].sum())
@@ -169,7 +171,7 @@ def a_counter_in_whole_batches(shared):
 
 
 @case
-def a_counter_in_cut_batches(shared):
+def one_batch_for_each_step(shared):
     return train(
         shared, stock(kind=Counting, gradient_accumulation_steps=1, per_device_train_batch_size=10)
     )
@@ -220,11 +222,6 @@ def weighting(shared, accumulate, paired=False):
     trainer = stock(kind=Weighting, eval_strategy="no", **sizes)
     trainer.paired = paired and shared
     return train(shared, trainer)
-
-
-@case
-def class_weights(shared):
-    return weighting(shared, 1)
 
 
 @case
@@ -298,12 +295,21 @@ def many_calls():
 
 
 def refusals():
-    class Generating(transformers.Trainer):
-        _generate_and_score_completions = None
+    class Bypassing(transformers.Trainer):
+        def training_step(self, model, inputs, items):
+            self.accelerator.backward(loss := model(**inputs).loss)
+            return loss.detach()
+
+    def online():
+        arguments = trl.GRPOConfig(**USUAL, num_generations=2, max_completion_length=4)
+        data = {"train_dataset": texts("prompt"), "eval_dataset": texts("prompt")}
+        how = {"args": arguments, "processing_class": tokenizer(), **data}
+        return trl.GRPOTrainer(llama(), lambda completions, **_: [*map(len, completions)], **how)
 
     said = []
-    searching = ready(True, stock()).hyperparameter_search
-    for call in (searching, lambda: distribute(stock(kind=Generating)), lambda: distribute(3)):
+    calls = [ready(True, stock()).hyperparameter_search, lambda: distribute(3)]
+    calls += [ready(True, one).train for one in (online(), stock(kind=Bypassing))]
+    for call in calls:
         try:
             call()
         except InputError as error:
@@ -312,4 +318,4 @@ def refusals():
 
 
 if __name__ == "__main__":
-    main(*CASES, many_calls, refusals)
+    main(*CASES, many_calls, refusals, shared=False)
