@@ -43,7 +43,7 @@ def train(data: TensorDataset, steps: int, by_index: bool) -> float:
     torch.manual_seed(0)
     model, seconds = cnn((3, 32, 32), 10), []
     meet()
-    with bcgc_mpi.connect(model, loss_fn, data if by_index else None) as master:
+    with bcgc_mpi.connect(model, loss_fn, data if by_index else None, cut="always") as master:
         optimizer = master and torch.optim.AdamW(model.parameters())
         for _ in range(steps if master else 0):
             started, indices = (
@@ -71,7 +71,7 @@ def evaluations(data: TensorDataset, turns: int) -> list[list[float]]:
         torch.set_num_threads(threads)
 
     meet()
-    with bcgc_mpi.connect(model, loss_fn, data, validation=data) as master:
+    with bcgc_mpi.connect(model, loss_fn, data, validation=data, cut="always") as master:
         if master is None:
             return []
         master.backward(range(SHARE * (world().size - 1)))  # It shows what size of pass fits.

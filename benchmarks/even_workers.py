@@ -1,5 +1,5 @@
 """Even workers against DistributedDataParallel, where there is nothing to gain: a CNN as it is,
-with slow data, and compiled. Also the time that the self-check takes.
+with slow data, and compiled.
 
     bcgc run -n 3 benchmarks/even_workers.py
 """
@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -34,7 +32,6 @@ from harness.turns import ratio, take_turns
 from torch import nn
 from torch.utils.data import Dataset
 
-from bcgc_mpi.library.step_loop import StepLoop
 from bcgc_mpi.training.models import cnn
 
 WARM_UP = 10
@@ -57,32 +54,20 @@ def build() -> nn.Module:
 
 
 def race(work: Workload, steps: int, turns: int) -> dict[str, object]:
-    checking: list[float] = []
-
     def theirs(turn: int) -> Curve:
         torch.compiler.reset()
         return train_ddp(work, steps)
 
     def ours(turn: int) -> Curve:
         torch.compiler.reset()
-        seconds, run = [], StepLoop.run
-
-        def timed(checks: StepLoop, batch: Any) -> Iterator[None]:
-            yield from run(checks, batch)
-            seconds.append(checks.checking_seconds)
-
-        with mock.patch.object(StepLoop, "run", timed):
-            curve = train_bcgc(work, steps)
-        checking.append(sum(seconds[WARM_UP:]) / (steps - WARM_UP))
-        return curve
+        return train_bcgc(work, steps)
 
     ddp, own = take_turns({"DDP": theirs, "ours": ours}, turns).values()
     if world().rank:
         return {}
     ddp, own = step_seconds(ddp, WARM_UP), step_seconds(own, WARM_UP)
     row = {"DDP, s": float(np.median(ddp)), "ours, s": float(np.median(own))}
-    row |= {"time over DDP's": ratio(own, ddp)}
-    return row | {"watching and checking, %": 100 * sum(checking) / sum(own)}
+    return row | {"time over DDP's": ratio(own, ddp)}
 
 
 def main() -> None:

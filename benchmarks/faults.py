@@ -82,7 +82,7 @@ def balanced(args: argparse.Namespace, pids: list[int]) -> Rows:
     for route, hidden in (("direct", 64), ("relay", 2000)):
         model, data = setting(hidden)
         meet()
-        with bcgc_mpi.connect(model, sleeping, data, route=route) as master:
+        with bcgc_mpi.connect(model, sleeping, data, route=route, cut="always") as master:
             seconds = []
             for step in range(args.steps + 4 if master else 0):
                 pid, started = rng.choice(pids[1:]), time.perf_counter()

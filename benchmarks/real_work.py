@@ -59,17 +59,16 @@ def workload(name: str, images: TensorDataset, seed: int) -> Workload:
     if name == "mlp":
         return Workload(models.mlp, cross_entropy, images, **how)
     padded = nn.functional.pad(images.tensors[0][:8192], [2] * 4).repeat(1, 3, 1, 1)
-    return Workload(
-        models.resnet18, cross_entropy, TensorDataset(padded, images.tensors[1][:8192]), **how
-    )
+    data = TensorDataset(padded, images.tensors[1][:8192])
+    # BatchNorm sees the same samples as under DDP.
+    return Workload(models.resnet18, cross_entropy, data, cut=CASES[name][0], **how)
 
 
 def race(name: str, work: Workload, turns: int) -> dict[str, object]:
     steps = CASES[name][1]
     rivals = {"DDP": lambda _: train_ddp(work, steps), "ours": lambda _: train_bcgc(work, steps)}
     theirs, ours = take_turns(rivals, turns).values()
-    # AdamW soon magnifies rounding. BatchNorm's statistics depend on who has which samples.
-    short = () if name == "resnet" else (train_bcgc(work, WARM_UP), train_ddp(work, WARM_UP))
+    short = train_bcgc(work, WARM_UP), train_ddp(work, WARM_UP)  # AdamW soon magnifies rounding.
     if world().rank:
         return {}
     ddp, own = step_seconds(theirs, WARM_UP), step_seconds(ours, WARM_UP)
@@ -78,8 +77,7 @@ def race(name: str, work: Workload, turns: int) -> dict[str, object]:
         "samples per worker": CASES[name][0],
         "DDP, s": float(np.median(ddp)),
     }
-    gap = weight_gap(*short) if short else "–"
-    return row | {"time over DDP's": ratio(own, ddp), "gap in the weights": gap}
+    return row | {"time over DDP's": ratio(own, ddp), "gap in the weights": weight_gap(*short)}
 
 
 def main() -> None:

@@ -2,8 +2,9 @@
 
     python benchmarks/trainer.py
 
-Both fine-tune MiniLM on paragraphs of Python's help, with 16 for each of two workers. The
-slow worker sleeps after each forward and each backward pass, for twice as long as that took.
+Both fine-tune MiniLM on paragraphs of Python's help, with 32 in a step. Under DDP each of two
+workers has one batch of 16, and ours share 8 batches of 4. The slow worker sleeps after each
+forward and each backward pass, for twice as long as that took.
 
 With --dpo, TRL's DPOTrainer trains a Llama of 4 layers of width 128 on three workers, with 4
 batches of 4 pairs for each.
@@ -22,6 +23,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -39,6 +41,7 @@ CASES = {
     "Their own lengths, up to 128 tokens": False,
 }
 DPO_CASE = "DPO: 4 batches of 4 pairs for each of three workers"
+OUR_BATCHES = 8
 DPO_WORKERS = 3
 DPO_BATCHES = 4
 DPO_WORDS = 1000
@@ -53,14 +56,15 @@ ARGUMENTS = {
 NAME, SHARE, WARM_UP, SLOWNESS = "sentence-transformers/all-MiniLM-L6-v2", 16, 3, 3
 
 
-def slow_down(model: torch.nn.Module) -> None:
-    began = [0.0]
+def slow_down(model: torch.nn.Module, slow: bool) -> None:
+    """Every rank has the hooks, since a worker's model follows rank 0's."""
+    clock = threading.local()
 
     def begin(*_: Any) -> None:
-        began[0] = time.thread_time()
+        clock.began = time.thread_time()
 
     def end(*_: Any) -> None:
-        time.sleep((SLOWNESS - 1) * (time.thread_time() - began[0]))
+        time.sleep(slow * (SLOWNESS - 1) * (time.thread_time() - clock.began))
         begin()
 
     model.register_forward_pre_hook(begin)
@@ -130,13 +134,12 @@ def train_dpo(ours: bool, steps: int, slow: bool, seed: int) -> float:
             from bcgc_mpi.integrations.transformers import distribute
 
             distribute(trainer)
-        if slow:
-            slow_down(model)
-            slow_down(reference)
+        slow_down(model, slow)
+        slow_down(reference, slow)
         return mean_step(trainer)
 
 
-def train(kind: Any, steps: int, batch: int, slow: bool, padded: bool, seed: int) -> float:
+def train(kind: Any, steps: int, batches: int, slow: bool, padded: bool, seed: int) -> float:
     import transformers
 
     transformers.logging.set_verbosity_error()
@@ -150,11 +153,15 @@ def train(kind: Any, steps: int, batch: int, slow: bool, padded: bool, seed: int
     ]
     for sample in samples if padded else ():  # Nothing is left to trim.
         sample["attention_mask"] = [1] * 64
-    if slow:
-        slow_down(model)
+    slow_down(model, slow)
     with tempfile.TemporaryDirectory() as folder:
         arguments = transformers.TrainingArguments(
-            folder, per_device_train_batch_size=batch, max_steps=steps, seed=seed, **ARGUMENTS
+            folder,
+            per_device_train_batch_size=2 * SHARE // batches if batches > 1 else SHARE,
+            gradient_accumulation_steps=batches,
+            max_steps=steps,
+            seed=seed,
+            **ARGUMENTS,
         )
         return mean_step(kind(model, arguments, train_dataset=samples, processing_class=tokenizer))
 
@@ -164,15 +171,15 @@ def rank(side: str, steps: int, seed: int, path: Path, dpo: bool) -> None:
     if side == "ours":
         from bcgc_mpi.integrations.transformers import BcgcTrainer as kind
 
-        number, batch, slow = launched()[1], 2 * SHARE, 1
+        number, batches, slow = launched()[1], OUR_BATCHES, 1
     else:
         from transformers import Trainer as kind
 
-        number, batch, slow = int(os.environ["RANK"]), SHARE, 0
+        number, batches, slow = int(os.environ["RANK"]), 1, 0
     if dpo:
         seconds = [train_dpo(side == "ours", steps, number == slow, seed)]
     else:
-        seconds = [train(kind, steps, batch, number == slow, own, seed) for own in CASES.values()]
+        seconds = [train(kind, steps, batches, number == slow, own, seed) for own in CASES.values()]
     if not number:
         path.write_text(json.dumps(seconds))
 

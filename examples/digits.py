@@ -25,7 +25,8 @@ training, held_out = random_split(digits, [0.8, 0.2])
 model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
 optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
 
-master = bcgc_mpi.start(model, loss_fn)  # From here on, only rank 0 runs the script.
+# From here on, only rank 0 runs the script. The loss is a mean over samples, so any cut is right.
+master = bcgc_mpi.start(model, loss_fn, cut="always")
 for epoch in range(10):
     for batch in DataLoader(training, 128, shuffle=True):
         optimizer.zero_grad()

@@ -39,7 +39,8 @@ model = nn.Sequential(
 )
 dataset = load("train") if MPI.COMM_WORLD.rank == 0 else None
 
-with bcgc_mpi.connect(model, loss_fn, dataset) as master:
+# BatchNorm takes its statistics from each piece of 32, whichever worker computes that.
+with bcgc_mpi.connect(model, loss_fn, dataset, cut=32) as master:
     if master is not None:
         images, labels = load("t10k").tensors
         optimizer = torch.optim.Adam(model.parameters())

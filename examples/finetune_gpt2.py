@@ -33,7 +33,7 @@ def loss_fn(model: nn.Module, batch: dict[str, torch.Tensor]) -> tuple[torch.Ten
     return model(**batch).loss * count, count
 
 
-with bcgc_mpi.connect(model, loss_fn, texts, collate_fn=collate_fn) as master:
+with bcgc_mpi.connect(model, loss_fn, texts, collate_fn=collate_fn, cut="always") as master:
     if master is not None:
         alone = copy.deepcopy(model)
         optimizer = torch.optim.AdamW([*model.parameters(), *alone.parameters()], lr=1e-4)

@@ -29,7 +29,7 @@ points = torch.randn(4096, 2)
 dataset = TensorDataset(2 * points / points.norm(dim=1, keepdim=True))
 model = nn.ModuleDict({"critic": mlp(2, 1), "generator": mlp(4, 2)})
 
-with bcgc_mpi.connect(model, loss_fn, dataset) as master:
+with bcgc_mpi.connect(model, loss_fn, dataset, cut="always") as master:
     if master is not None:
         optimizers = {
             name: torch.optim.Adam(part.parameters(), 1e-3, betas=(0.5, 0.99))

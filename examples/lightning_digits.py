@@ -35,7 +35,8 @@ images, labels = load_digits(return_X_y=True)
 digits = TensorDataset(torch.tensor(images / 16).float(), torch.tensor(labels))
 training, held_out = random_split(digits, [0.8, 0.2])
 
-trainer = lightning.Trainer(strategy=BcgcStrategy(), max_epochs=10)
-trainer.fit(Classifier(), DataLoader(training, 128, shuffle=True), DataLoader(held_out, 360))
+# The workers share the four batches of each step.
+trainer = lightning.Trainer(strategy=BcgcStrategy(), accumulate_grad_batches=4, max_epochs=10)
+trainer.fit(Classifier(), DataLoader(training, 32, shuffle=True), DataLoader(held_out, 360))
 if trainer.is_global_zero:
     print(f"accuracy {trainer.callback_metrics['accuracy']:.1%}")

@@ -28,7 +28,7 @@ def loss_fn(model: nn.Module, batch: list[torch.Tensor], weight: float) -> dict[
     return {"loss": supervised + weight * agreement, "accuracy": accuracy}
 
 
-with bcgc_mpi.connect(student, loss_fn, dataset, sync=[teacher]) as master:
+with bcgc_mpi.connect(student, loss_fn, dataset, cut="always") as master:
     if master is not None:
         optimizer = torch.optim.Adam(student.parameters(), lr=0.02)
         for epoch in range(1, 9):

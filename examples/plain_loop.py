@@ -20,7 +20,7 @@ points = torch.randn(4000, 2)
 dataset = TensorDataset(points, (points.norm(dim=1) > 1.2).long())
 model = nn.Sequential(nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 2))
 
-with bcgc_mpi.connect(model, loss_fn, dataset) as master:
+with bcgc_mpi.connect(model, loss_fn, dataset, cut="always") as master:
     if master is not None:
         optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
         for epoch in range(10):

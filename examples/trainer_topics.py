@@ -30,9 +30,12 @@ random.shuffle(samples)
 
 trainer = BcgcTrainer(
     AutoModelForSequenceClassification.from_pretrained(NAME, num_labels=len(TOPICS)),
-    # The batch is that of all workers together.
     TrainingArguments(
-        per_device_train_batch_size=16, learning_rate=2e-4, num_train_epochs=2, save_strategy="no"
+        per_device_train_batch_size=4,
+        gradient_accumulation_steps=4,  # The workers share these batches.
+        learning_rate=2e-4,
+        num_train_epochs=2,
+        save_strategy="no",
     ),
     train_dataset=samples[40:],
     eval_dataset=samples[:40],

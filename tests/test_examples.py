@@ -18,7 +18,7 @@ def test_an_example_learns(name, least):
         files = ["*.json", "model.safetensors", "vocab.txt"]
         snapshot_download("sentence-transformers/all-MiniLM-L6-v2", allow_patterns=files)
     status, output = run([*command, ROOT / f"examples/{name}.py"], env={"HF_HUB_OFFLINE": "1"})
-    assert status == 0 and not re.search("A pass writes|stays whole", output), output
+    assert status == 0 and not re.search("Rank 0 computes|busy", output), output
     assert float(re.findall(r"accuracy ([\d.]+)%", output)[-1]) >= least
 
 
@@ -27,6 +27,6 @@ def test_the_contrastive_example_learns_as_it_does_in_one_process():
     losses = []
     for command in (mpirun("mpich", 3, script), [tool("mpich", "python"), script]):
         status, output = run(command)
-        assert status == 0 and "whole" not in output, output
+        assert status == 0 and "Rank 0 computes" not in output, output
         losses.append([float(one) for one in re.findall(r"loss ([\d.]+)", output)])
     assert losses[0] == pytest.approx(losses[1], abs=2e-3) and losses[0][-1] < losses[0][0] / 3

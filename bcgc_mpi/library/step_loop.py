@@ -113,7 +113,7 @@ class StepLoop:
         started = self._clock.now()
         model = self._model
         model.follow()
-        model.rules = model.records.rules(batch.is_cut)
+        model.renew_rules(batch.is_cut)
         self._rest_of_look = model.mirror.follow_the_rest()
         self._missed = []
         self._looking_seconds += self._clock.now() - started

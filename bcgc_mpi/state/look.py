@@ -7,6 +7,8 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import torch
+
 from bcgc_mpi.state.hashing import Fingerprint, settled
 from bcgc_mpi.state.node import Node
 from bcgc_mpi.state.values import same
@@ -68,3 +70,13 @@ def rebound_slots(change: Change) -> list[int] | None:
     if change.parts is None or not has_same_shape(change.node, change.parts):
         return None
     return change.slots
+
+
+def is_the_compilers(change: Change) -> bool:
+    """Return whether it is only the marks that `torch.compile` leaves on the tensors it meets."""
+    node, parts, slots, content = change
+    if not (parts and slots) or content is not None or slots[0] < len(node.parts):
+        return False
+    added = parts[len(node.parts) :]
+    names = added[0] if isinstance(node.value, torch.Tensor) else added[::2]
+    return all(type(name) is str and name.startswith("_dynamo_") for name in names)

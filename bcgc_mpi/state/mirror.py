@@ -211,6 +211,11 @@ class Mirror:
             self._reachable[roots] = self.graph.reachable(roots)
         return self._reachable[roots]
 
+    def reached_only_from(self, roots: Iterable[str]) -> frozenset[int]:
+        """Return the keys of the nodes that these roots lead to, and no other root does."""
+        these = frozenset(roots)
+        return self._reached_from(these) - self._reached_from(frozenset(self.graph.roots) - these)
+
     def prepare(self, holding: Holding) -> bytes:
         """Return the patch that the worker needs. It is kept until the next version."""
         if (key := self._state_of(holding)) not in self._patches:

@@ -13,7 +13,7 @@ from bcgc_mpi.backend.randomness import seed_own, set_state, state_of
 from bcgc_mpi.state.contents import Generator, Tensor
 from bcgc_mpi.state.file_writes import files_refused
 from bcgc_mpi.state.graph import Graph
-from bcgc_mpi.state.look import has_same_shape, look, put_back, rebound_slots
+from bcgc_mpi.state.look import has_same_shape, is_the_compilers, look, put_back, rebound_slots
 from bcgc_mpi.state.node import Node
 from bcgc_mpi.state.references import dumps, rebind
 from bcgc_mpi.state.stand_ins import Facts, Origin, Powers, StandIn, Tape, call_method, facts_of
@@ -33,6 +33,8 @@ class Rules(NamedTuple):
     #: overwrite in those slots and in these nodes.
     cut: bool = False
     overwritten: Sequence[int] = ()
+    #: The nodes that none of the user's code can get at, and that so need no look.
+    out_of_reach: frozenset[int] = frozenset()
 
 
 @dataclass
@@ -69,10 +71,10 @@ class Written(Exception):
 class _Lists:
     """A graph's nodes, by what a watch does with them."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.structure = graph.structure
+    def __init__(self, graph: Graph, out_of_reach: frozenset[int]) -> None:
+        self.basis = graph.structure, out_of_reach
         nodes = graph.nodes.values()
-        self.all = [node for node in nodes if not node.frozen]
+        self.all = [node for node in nodes if not (node.frozen or node.key in out_of_reach)]
         self.quick = [node for node in self.all if not node.slow]
         self.generators = [node for node in nodes if type(node) is Generator]
         self.norms = [node.value for node in nodes if issubclass(type(node.value), _BatchNorm)]
@@ -90,12 +92,12 @@ class Watch:
         self.rules = Rules()
         #: The keys of the nodes that are not like rank 0's. No pass runs until they are reported.
         self.lacking: set[int] = set()
-        self._known = _Lists(graph)
+        self._known = _Lists(graph, frozenset())
 
     @property
     def _lists(self) -> _Lists:
-        if self._known.structure != self.graph.structure:
-            self._known = _Lists(self.graph)
+        if self._known.basis != (self.graph.structure, self.rules.out_of_reach):
+            self._known = _Lists(self.graph, self.rules.out_of_reach)
         return self._known
 
     @property
@@ -150,7 +152,8 @@ class Watch:
         """Look, and put back all that can be. Rank 0 must send the rest again."""
         found = []
         for change in look(nodes):
-            found.append((change.node.key, rebound_slots(change)))
+            if not is_the_compilers(change):
+                found.append((change.node.key, rebound_slots(change)))
             if change.parts is not None:
                 put_back(change.node)
             if change.content is not None:

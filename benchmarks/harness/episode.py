@@ -13,6 +13,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -236,6 +237,10 @@ def main(seed: int) -> None:
     data, steps = TensorDataset(torch.randn(400, 16), torch.randint(3, (400,))), 0
     flat = nn.utils.parameters_to_vector
 
+    # A fault is no part of the pass that it strikes, and unlike that may write to files.
+    outside = ThreadPoolExecutor(1)
+    outside.submit(int).result()
+
     def loss_fn(model: nn.Module, batch: Any) -> torch.Tensor:
         hidden = model[:2](batch[0])
         if rank:
@@ -244,7 +249,7 @@ def main(seed: int) -> None:
             # The other half passes once the last layer has its gradient, which can leave meanwhile.
             hidden.register_hook(lambda _: time.sleep(seconds))
             if len(batch[0]) > 1:
-                victim.at("pass")
+                outside.submit(victim.at, "pass").result()
         return nn.functional.cross_entropy(model[2](hidden), batch[1])
 
     def step() -> float:
@@ -276,7 +281,8 @@ def main(seed: int) -> None:
             strike(first[0][0], f"{first[1]}.0")
         opening, started = Turn(*first) if first and not rank else None, time.monotonic()
         own = data if has_data or not rank else None
-        with bcgc_mpi.connect(model, loss_fn, own, worker_timeout=TIMEOUT, **options) as master:
+        options = options | {"worker_timeout": TIMEOUT, "cut": "always"}
+        with bcgc_mpi.connect(model, loss_fn, own, frozen=[victim], **options) as master:
             if master is None:
                 continue
             note(way=way)

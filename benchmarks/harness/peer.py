@@ -35,6 +35,7 @@ from bcgc_mpi.samples.ring import Epochs, Ring
 
 from .results import new_folder, this_machine
 from .turns import Spread, ratio
+from .weather import WORKED
 
 # Gloo must not give up on a straggler.
 _PATIENCE = datetime.timedelta(minutes=30)
@@ -63,6 +64,8 @@ class Workload:
     accumulation: int = 1
     #: The megabytes in each of DDP's buckets, if not its default.
     bucket: float | None = None
+    #: How our side may cut a batch.
+    cut: str | int = "always"
 
     def start(self) -> tuple[nn.Module, torch.optim.Optimizer]:
         torch.manual_seed(self.seed)
@@ -152,7 +155,8 @@ def fashion_mnist(folder: Path) -> TensorDataset:
 
 def train_bcgc(work: Workload, steps: int, **options: Any) -> Curve:
     (model, optimizer), curve = work.start(), Curve()
-    options |= {"seed": work.seed, "num_workers": work.loaders}
+    options |= {"seed": work.seed, "num_workers": work.loaders, "cut": work.cut}
+    options["frozen"] = [WORKED, *options.get("frozen", ())]
     meet()
     with bcgc_mpi.connect(model, work.loss_fn, work.data, **options) as master:
         epochs = (master.batches(work.batch, drop_last=True) for _ in range(steps * bool(master)))

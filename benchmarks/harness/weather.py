@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from bcgc_mpi.mirroring.walking import UNWATCHED
 from torch import nn
 
 NAMES = ("paper", "changing", "mixed", "stalls", "even")
 _PERIOD, _STALL_CHANCE, _STALL = 0.7, 0.04, 1.5
-# This process's seconds in each step so far. That is the machine's state and not the loss's, so the
-# self-check is not to look at it.
-_WORKED: collections.Counter[tuple[int, float]] = collections.Counter()
-UNWATCHED[id(_WORKED)] = _WORKED
+#: This process's seconds in each step so far. That is the machine's state and not the loss's, so it
+#: is passed as `frozen`.
+WORKED: collections.Counter[tuple[int, float]] = collections.Counter()
 
 
 @dataclass
@@ -109,8 +107,8 @@ class SleepingLoss:
         step, began = getattr(model, "module", model).clock.tolist()
         shares = (samples + self._overhead) / (self._share + self._overhead)
         seconds = weather.seconds(int(step), self._worker, shares, time.time() - began)
-        before = _WORKED[step, began]
-        _WORKED[step, began] += seconds
+        before = WORKED[step, began]
+        WORKED[step, began] += seconds
         if weather.stalls is None:
             return seconds
         return seconds + _STALL * (0 <= weather.stalls[int(step), self._worker] - before < seconds)

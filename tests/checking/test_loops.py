@@ -23,6 +23,7 @@ EXACT = [
     "unseeded_split",
     "one_label_older",
     "cache_that_grows",
+    "compiled_batch_norm",
     "hooks",
     "metrics",
 ]
@@ -112,6 +113,7 @@ def test_metrics_reach_the_run_folder_and_the_report(found):
 def test_compiling_is_bounded_and_loses_no_worker(found):
     assert max(found["compiled"]) < 1e-5
     assert '"lost"' not in (found["folder"] / "compiled/events.jsonl").read_text()
+    assert "on_rank_0" not in (found["folder"] / "compiled/steps.jsonl").read_text()
     counts = [json.loads((found["folder"] / f"compiles-{rank}").read_text()) for rank in (2, 3)]
     assert all(1 <= compiles <= 3 < sizes for compiles, sizes in counts), counts
 

@@ -61,3 +61,19 @@ def test_a_badly_conditioned_set_waits_for_one_more_result():
 def test_parts_follow_the_capacities():
     code = CODES["repetition"].build(3, 0, (1.0, 1.0, 2.0))
     assert code.edges.tolist() == [0, 0.25, 0.5, 1]
+
+
+def test_a_careful_decoder_waits_rather_than_amplify_rounding():
+    code, rng = CODES["cyclic"].build(20, 8), np.random.default_rng(0)
+
+    def worst(careful):
+        found = []
+        for _ in range(50):
+            decoder, weights = code.decoder(), {}
+            decoder.careful = careful
+            for worker in rng.permutation(20).tolist():
+                weights = weights or decoder.add(worker)
+            found.append(np.linalg.norm(list(weights.values())))
+        return max(found)
+
+    assert worst(careful=True) < worst(careful=False) / 5

@@ -28,7 +28,7 @@ from tests.ranks.common import (
     pid_of,
     table,
 )
-from tests.ranks.looping import CASES, CODED, PIECES, RELAYED, Curriculum, Loop, case, net
+from tests.ranks.looping import CASES, CODED, PIECES, RELAYED, Curriculum, Loop, case, net, outcome
 
 # Buffers
 
@@ -283,6 +283,14 @@ def compiled():
     return errors
 
 
+def compiled_batch_norm():
+    def build():
+        return Loop(torch.compile(net(nn.BatchNorm1d(10)), backend="aot_eager"))
+
+    torch.compiler.reset()
+    return [outcome(build, **PIECES)]
+
+
 def loading():
     """Each read notes its process, and whether the step that needs it had begun."""
 
@@ -307,4 +315,12 @@ def loading():
 
 
 if __name__ == "__main__":
-    main(*CASES, rank_0_is_left_alone, only_changes_travel, compiled, loading, shared=False)
+    main(
+        *CASES,
+        rank_0_is_left_alone,
+        only_changes_travel,
+        compiled,
+        compiled_batch_norm,
+        loading,
+        shared=False,
+    )

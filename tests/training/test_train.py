@@ -179,3 +179,21 @@ def test_a_rank_that_is_killed_before_mpi_starts_ends_the_job_with_ulfm():
     Path("script.py").write_text(SCRIPT)
     status, output = run(mpirun("ulfm", 4, "script.py", "killed", 2), seconds=30)
     assert (status != 0, output.count("Rank 2 ended before MPI had started")) == (True, 1), output
+
+
+NORMED = """
+from torch import nn
+
+def build(shape, classes):
+    return nn.Sequential(nn.Flatten(), nn.Linear(64, 16), nn.BatchNorm1d(16), nn.Linear(16, 10))
+"""
+
+
+def test_a_model_with_batch_norm_is_refused_until_the_cut_is_a_number():
+    Path("normed.py").write_text(NORMED)
+    command = mpirun("mpich", 3, *TRAIN, "--model", "normed.py:build", "--steps", "3", "--verify")
+    status, output = run([*command, "--inject", "off", "--out", "refused"])
+    assert status != 0 and "BatchNorm1d" in output and "--cut 32" in output, output
+    status, output = run([*command, "--inject", "off", "--cut", "32", "--out", "run"])
+    assert status == 0, output
+    assert [step["gradient_error"] < 1e-5 for step in lines("run/steps.jsonl")] == [True] * 3

@@ -72,6 +72,12 @@ class SharedModel:
             self._adopt(Layout(self.objective.whole, self.by_rows))
         self._structure = mirror.graph.structure
 
+    def renew_rules(self, cut: bool) -> None:
+        """Set the next round's `rules`. A pass gets only copies of a plain data set's rows."""
+        rules = self.records.rules(cut)
+        plain = [name for name, own in self.data.items() if own.plain]
+        self.rules = rules._replace(out_of_reach=self.mirror.reached_only_from(plain))
+
     @property
     def gated(self) -> bytes:
         """The numbers of the weights that may arrive during a worker's first pass."""

@@ -20,7 +20,7 @@ torch.manual_seed(0)
 streams = torch.tensor(list(topics["debugger"].encode()[:2010])).view(10, -1)
 model = nn.ModuleList([nn.Embedding(256, 16), nn.GRU(16, 24, batch_first=True), nn.Linear(24, 256)])
 optimizer, hidden, figures = torch.optim.SGD(model.parameters(), 1.0), torch.zeros(10, 24), []
-master = bcgc_mpi.start(model, loss_fn)  # new
+master = bcgc_mpi.start(model, loss_fn, cut="always")  # new
 for at in range(0, 200, 20):
     optimizer.zero_grad()
     batch = streams[:, at : at + 20], streams[:, at + 1 : at + 21], hidden.detach()

@@ -15,7 +15,7 @@ def loss_fn(model, batch):
 torch.manual_seed(0)
 data, model = TensorDataset(torch.rand(98, 20), torch.rand(98, 1)), nn.Linear(20, 1)
 optimizer, figures = torch.optim.SGD(model.parameters(), 0.05), []
-master = bcgc_mpi.start(model, loss_fn)  # new
+master = bcgc_mpi.start(model, loss_fn, cut="always")  # new
 for _ in range(3):
     for batch in DataLoader(data, 32, shuffle=True, num_workers=2):
         optimizer.zero_grad()

@@ -28,7 +28,7 @@ names = enumerate(["debugger", "formatstrings"])
 rows = [(line, label) for label, name in names for line in topics[name].split("\n")[:99] if line]
 model, figures = nn.Sequential(nn.Embedding(256, 16), nn.Linear(16, 2)), []
 optimizer, held_out = torch.optim.SGD(model.parameters(), 0.5), collate(rows[::4])
-master = bcgc_mpi.start(model, loss_fn)  # new
+master = bcgc_mpi.start(model, loss_fn, cut="always")  # new
 for _ in range(3):
     for batch in DataLoader(rows[1::2], 16, shuffle=True, collate_fn=collate):
         optimizer.zero_grad()

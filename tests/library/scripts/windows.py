@@ -33,7 +33,7 @@ def get_batch():
 
 torch.manual_seed(0)
 model, figures = Model(), []
-master = bcgc_mpi.start(model, lambda model, batch: model(*batch))  # new
+master = bcgc_mpi.start(model, lambda model, batch: model(*batch), cut=3)  # new
 Path("tokens.bin").write_text(topics["debugger"])
 optimizer = torch.optim.SGD(model.parameters(), 0.05, momentum=0.9)
 for step in range(10):
