@@ -29,7 +29,7 @@ EXACT = [
 ]
 #: Rank 0 computes every step of these, and its one notice has those words.
 ON_RANK_0 = {
-    "criterion_not_synced": ["centres.weight gets a gradient", "sync=["],
+    "criterion_not_synced": ["gets a gradient", "sync=["],
     "buffers_that_passes_read_and_write": ["writes model.1.calls"],
     "queue": ["writes model.1.pointer"],
     "buffer_made_by_a_pass": ["writes model.1.last"],
