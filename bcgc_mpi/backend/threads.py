@@ -68,17 +68,6 @@ def rows_of(tensor: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
 
 
 @contextlib.contextmanager
-def at_most_threads(most: int) -> Iterator[None]:
-    """Compute with fewer threads for a while."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(min(most, threads))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@contextlib.contextmanager
 def threads_restored() -> Iterator[None]:
     threads = torch.get_num_threads()
     chosen = chosen_threads(by_variable=False)

@@ -103,19 +103,10 @@ class Placement:
         """Workers on each of the master's cores."""
         return self.beside_master / self._master.machine.core_count
 
-    @property
-    def threads_beside_a_worker(self) -> int:
-        """The master's threads for work that it does while a worker does the same."""
-        return self._even_share(self._master)
-
     def share_of_cores(self, peer: Peer | None) -> int:
         """A worker's share of its cores. None is the master, which works while they do not."""
         if peer is None:
             return self._master.machine.whole_cores if self.crowding <= 1 else 1
-        return self._even_share(peer)
-
-    def _even_share(self, peer: Peer) -> int:
-        """Return this rank's cores divided among the workers that use them, and at least one."""
         workers = max(len(self._sharing(peer)), 1)
         return max(peer.machine.whole_cores // workers, 1)
 

@@ -38,7 +38,6 @@ def test_each_machines_cores_are_shared_among_its_workers():
     workers = [peer(1, eight), peer(2, eight), peer(3, eight, "two"), peer(4, eight, "three", 2)]
     shared = Placement({worker.rank: worker for worker in workers}, peer(0, eight).machine)
     assert list(map(shared.share_of_cores, [None, *workers])) == [8, 4, 4, 8, 2]
-    assert shared.threads_beside_a_worker == 4
 
 
 THREADS = """
