@@ -55,8 +55,7 @@ def __getattr__(name: str) -> Any:
     return getattr(importlib.import_module(f"bcgc_mpi.{_HOMES[name]}"), name)
 
 
-if launched()[2] > 1:  # A rank that fails before connect() must not leave the others waiting.
-    from bcgc_mpi.runtime.process import accept_notices, catch_exceptions
+if launched()[2] > 1:
+    from bcgc_mpi.runtime.process import prepare
 
-    catch_exceptions()
-    accept_notices()
+    prepare()

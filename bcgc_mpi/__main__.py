@@ -15,7 +15,9 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import itertools
 import os
+import shlex
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -27,6 +29,7 @@ from bcgc_mpi.flags import Parser, run
 from bcgc_mpi.launching.command import add_launch_flags
 from bcgc_mpi.launching.installation import find_installation
 from bcgc_mpi.launching.supervise import supervise
+from bcgc_mpi.runs.provenance import LEFT_OUT
 from bcgc_mpi.runtime.transport.environment import in_slurm_shell, launched
 from bcgc_mpi.training.settings import Settings, parser_for_train, read_settings
 from bcgc_mpi.training.sweep_settings import Sweep, parser_for_sweep, read_sweep
@@ -34,7 +37,8 @@ from bcgc_mpi.training.sweep_settings import Sweep, parser_for_sweep, read_sweep
 _MODULES = {"plan": "plan", "predict": "predict", "report": "report", "doctor": "launching.doctor"}
 
 
-def _launch(args: argparse.Namespace, program: list[str], again: list[str]) -> int:
+def _launch(args: argparse.Namespace, program: list[str], recorded: list[str]) -> int:
+    """`recorded` are the arguments of `bcgc` that a run folder may keep."""
     _, rank, size = launched()
     if size > 1:
         time.sleep(2 * bool(rank))  # Let rank 0 speak before a failure ends it.
@@ -46,7 +50,18 @@ def _launch(args: argparse.Namespace, program: list[str], again: list[str]) -> i
         os.environ.setdefault("SLURM_OVERLAP", "1")
         for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
             del os.environ[name]
-    return supervise(find_installation(args.mpirun), args, program, again)
+    return supervise(find_installation(args.mpirun), args, program, _without_secrets(recorded))
+
+
+def _without_secrets(arguments: list[str]) -> str:
+    """--mpirun-flags is how a variable reaches the ranks, so it may hold a token."""
+    kept = []
+    for before, word in itertools.pairwise(["", *arguments]):
+        if word.startswith("--mpirun-flags="):
+            kept.append(f"--mpirun-flags={LEFT_OUT}")
+        else:
+            kept.append(LEFT_OUT if before == "--mpirun-flags" else word)
+    return shlex.join(["bcgc", *kept])
 
 
 def _launch_training(
@@ -62,8 +77,7 @@ def _launch_training(
     program = ["-m", f"bcgc_mpi.{command}", *flags]
     if args.max_restarts:  # A restart must find the first attempt's folder.
         program += [f"--out={folder}"]
-    again = [*(word for word in program if word != "--overwrite"), "--resume"]
-    return _launch(args, program, again)
+    return _launch(args, program, [command, *argv])
 
 
 def _run(argv: Sequence[str]) -> int:
@@ -74,8 +88,9 @@ def _run(argv: Sequence[str]) -> int:
     args = parser.parse_args(argv)
     if not Path(args.script).is_file():
         raise InputError(f"There is no script {args.script}. Check the path.")
-    program = [args.script, *args.arguments]
-    return _launch(args, program, program)
+    program = ["-m", "bcgc_mpi.run", args.script, *args.arguments]
+    ours = argv[: len(argv) - len(args.arguments)]
+    return _launch(args, program, ["run", *ours, *[LEFT_OUT] * bool(args.arguments)])
 
 
 def _dispatch(argv: Sequence[str]) -> int | None:

@@ -34,5 +34,4 @@ def main(argv: Sequence[str]) -> int:
 
 
 if __name__ == "__main__":
-    process.catch_exceptions()
-    sys.exit(main(sys.argv[1:]))
+    process.run_program(main, sys.argv[1:])

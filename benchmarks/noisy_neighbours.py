@@ -4,7 +4,7 @@
 
 Each of two workers keeps to one core. Three busy processes share a core, and move to the other
 every 1.5 s. A worker then has a quarter of its core or all of it, so perfect sharing would be 2.5
-times as fast as waiting.
+times as fast as waiting. With -n 5, two workers keep to each core, and the limit is 1.75.
 """
 
 from __future__ import annotations
@@ -66,14 +66,17 @@ def main() -> None:
     flags.add_argument("--data", type=Path, default=FASHION_MNIST)
     flags.add_argument("--per-worker", type=int, default=256, help="images per worker and step")
     flags.add_argument("--steps", type=int, default=55)
+    flags.add_argument("--free", action="store_true", help="let the workers use either core")
     args = flags.parse_args()
     rank, cores = world().rank, sorted(os.sched_getaffinity(0))[:2]
-    if (world().size, len(cores)) != (3, 2):
-        raise SystemExit("error: this benchmark needs -n 3, and two cores.")
-    os.sched_setaffinity(0, [cores[rank - 1]] if rank else cores)
+    workers = world().size - 1
+    if len(cores) != 2:
+        raise SystemExit("error: this benchmark needs two cores.")
+    os.sched_setaffinity(0, [cores[(rank - 1) % 2]] if rank and not args.free else cores)
     folder = begin(args)
     data = shared(None if rank else fashion_mnist(args.data))
-    work = Workload(lambda: cnn((1, 28, 28), 10), cross_entropy, data, 2 * args.per_worker, lr=0.01)
+    batch = workers * args.per_worker
+    work = Workload(lambda: cnn((1, 28, 28), 10), cross_entropy, data, batch, lr=0.01)
     with gloo_group(), neighbours(cores, 0 if rank else 3):
         torch.set_num_threads(1)
         rivals = {

@@ -66,6 +66,9 @@ class Session:
     At the end every rank returns rank 0's result or raises its exception, and has its weights.
     """
 
+    #: Whether this rank is inside such a call.
+    running = False
+
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.job = process.start()
         #: On rank 0, once the session is open: what computes the batches.
@@ -94,8 +97,13 @@ class Session:
         self, call: Callable[[], Any], state: Callable[[], Any], adopt: Callable[[Any], None]
     ) -> Any:
         """Make the call. Each worker then gets to `adopt` rank 0's `state()`."""
-        if self.job.is_master:
-            return self._lead(call, state)
+        Session.running = True
+        try:
+            return self._lead(call, state) if self.job.is_master else self._follow(call, adopt)
+        finally:
+            Session.running = False
+
+    def _follow(self, call: Callable[[], Any], adopt: Callable[[Any], None]) -> Any:
         with contextlib.suppress(Served), self._exits:
             call()
         with contextlib.suppress(Served):

@@ -4,6 +4,7 @@ workers.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import sys
@@ -28,6 +29,7 @@ except ModuleNotFoundError as error:
     raise missing("lightning") from error
 
 from bcgc_mpi.integrations.lightning_steps import ModuleStep, snapshot
+from bcgc_mpi.integrations.lone_run import LoneRun
 from bcgc_mpi.integrations.peeking import Peeking
 from bcgc_mpi.integrations.step_loss import Item, Window, mean_of
 
@@ -64,6 +66,7 @@ class BcgcStrategy(SingleDeviceStrategy):
         super().__init__()
         self._calls = Calls(options)
         self._alone = process.alone()
+        self._lone_run = LoneRun(self._calls)
         self._session: Session | None = None
         #: Lightning fills this in.
         self.parallel_devices: list[torch.device] = []
@@ -89,7 +92,7 @@ class BcgcStrategy(SingleDeviceStrategy):
 
     @property
     def launcher(self) -> Any:
-        return None if self._alone else _Launcher(self)
+        return _Launcher(self)
 
     @property
     def restore_checkpoint_after_setup(self) -> bool:
@@ -118,7 +121,10 @@ class BcgcStrategy(SingleDeviceStrategy):
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         if not (self._session and self._session.batches):
-            return self._own_training_step(*args, **kwargs)
+            returned = self._own_training_step(*args, **kwargs)
+            step = self._trainer.fit_loop.total_batch_idx + 1
+            self._lone_run.computed(self._trainer.lightning_module, step, _loss_in(returned))
+            return returned
         batches = self._session.batches
         trainer = self._trainer
         usual = trainer.accumulate_grad_batches
@@ -137,8 +143,7 @@ class BcgcStrategy(SingleDeviceStrategy):
             loss = None if taken.loss is None else taken.loss.to(self.root_device)
             return loss if taken.returned is None else taken.returned | {"loss": loss}
         returned = self._own_training_step(*args, **kwargs)
-        loss = returned.get("loss") if isinstance(returned, Mapping) else returned
-        batches.computed_here(window, loss)
+        batches.computed_here(window, _loss_in(returned))
         return returned
 
     def _own_training_step(self, *args: Any, **kwargs: Any) -> Any:
@@ -221,6 +226,10 @@ def _for_both_packages(kind: Any, older_first: bool) -> Any:
     return type(own.__name__, (own, base), {"_made_from": own})
 
 
+def _loss_in(returned: Any) -> torch.Tensor | None:
+    return returned.get("loss") if isinstance(returned, Mapping) else returned
+
+
 def _reads_gradients(owner: Any) -> bool:
     defined_in = owner.on_after_backward.__module__
     return defined_in.partition(".")[0] not in ("lightning", "pytorch_lightning")
@@ -253,10 +262,14 @@ class _Launcher:
         self, function: Callable[..., Any], *args: Any, trainer: Trainer, **kwargs: Any
     ) -> Any:
         strategy = self._strategy
-        _refuse_what_cannot_work(strategy, trainer)
         given = inspect.signature(function).bind(*args, **kwargs).arguments
         resuming = bool(given.get("ckpt_path") or trainer.ckpt_path)
         training = trainer.state.fn == "fit"
+        if strategy._alone:
+            recorded = strategy._lone_run.training(resuming, torch.initial_seed())
+            with recorded if training else contextlib.nullcontext():
+                return function(*args, **kwargs)
+        _refuse_what_cannot_work(strategy, trainer)
         session = Session(strategy._calls.options(training, resuming, torch.initial_seed()))
         strategy._session = session
         try:

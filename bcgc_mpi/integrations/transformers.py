@@ -20,15 +20,16 @@ from bcgc_mpi.runtime import process
 from bcgc_mpi.runtime.transport.environment import hide_launcher, launched
 
 try:
-    import accelerate
     from transformers import Trainer, TrainingArguments
 except ModuleNotFoundError as error:
     raise missing("transformers") from error
 
 from bcgc_mpi.integrations.first_step import FirstStep
+from bcgc_mpi.integrations.lone_run import LoneRun
 from bcgc_mpi.integrations.peeking import AcceleratePeeking, Peeking
 from bcgc_mpi.integrations.step_loss import Item, Window
-from bcgc_mpi.integrations.transformers_steps import RankState, TrainerStep, without_count
+from bcgc_mpi.integrations.transformers_ranks import know_rank, take_rank
+from bcgc_mpi.integrations.transformers_steps import TrainerStep, without_count
 
 if TYPE_CHECKING:
     from bcgc_mpi.integrations.lookahead import Lookahead
@@ -53,6 +54,7 @@ if launched()[2] > 1:
     process.start()
     hide_launcher()
     _keep_to_one_gpu()
+    know_rank()
 
 
 def distribute(trainer: AnyTrainer, **options: Any) -> AnyTrainer:
@@ -72,9 +74,11 @@ def distribute(trainer: AnyTrainer, **options: Any) -> AnyTrainer:
     own._bcgc = None
     if process.alone():
         own.compute_loss = without_count(own.compute_loss)
+        if options.get("out") is not None:
+            own._bcgc = _Alone(own, options)
     else:
         _refuse_what_cannot_work(own.args)
-        _take_rank(own.args)
+        take_rank(own.args)
         own._bcgc = _Distributed(own, options)
     return trainer
 
@@ -93,9 +97,41 @@ class BcgcTrainer(Trainer):
         if not process.alone():  # Before the stock class acts on the arguments.
             args = args or TrainingArguments(output_dir="tmp_trainer")
             _refuse_what_cannot_work(args)
-            _take_rank(args)
+            take_rank(args)
         super().__init__(model, args, *more, **keywords)
         distribute(self, **bcgc_options or {})
+
+
+class _Alone:
+    """Writes the run folder of a trainer in one process."""
+
+    def __init__(self, trainer: Any, options: Mapping[str, Any]) -> None:
+        self._trainer = trainer
+        self._run = LoneRun(Calls(options))
+        self._train = trainer.train
+        self._training_step = trainer.training_step
+        #: How many batches have been trained on, or None until a resumed trainer has said so.
+        self._done: int | None = 0
+        trainer.train = self.train
+        trainer.training_step = self.training_step
+
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if resume_from_checkpoint:
+            self._done = None
+        with self._run.training(bool(resume_from_checkpoint), self._trainer.args.seed):
+            return self._train(resume_from_checkpoint, *args, **kwargs)
+
+    def training_step(self, *args: Any, **kwargs: Any) -> Any:
+        trainer = self._trainer
+        loss = self._training_step(*args, **kwargs)
+        if self._done is None:
+            self._done = trainer.state.global_step * trainer.args.gradient_accumulation_steps
+        self._done += 1
+        # It has been scaled for the sum over the optimizer's step.
+        self._run.computed(
+            trainer.model, self._done, loss * trainer.current_gradient_accumulation_steps
+        )
+        return loss
 
 
 class _Distributed:
@@ -154,7 +190,7 @@ class _Distributed:
         if self._session:
             return call()
         trainer = self._trainer
-        _take_rank(trainer.args)
+        take_rank(trainer.args)
         session = Session(self._calls.options(training, resuming, trainer.args.seed))
         if not (training or session.job.is_master):
             call = self._open  # In `train` it goes as far as the data, for what that does first.
@@ -264,15 +300,6 @@ class _Distributed:
             return taken.returned
         with shadowed(self._trainer, compute_loss=without_count(self._own["compute_loss"])):
             return self._own["prediction_step"](model, inputs, *args, **kwargs)
-
-
-def _take_rank(args: TrainingArguments) -> None:
-    """Each rank has been told that it is alone. Only rank 0 is to save and to log."""
-    args._n_gpu = min(args.n_gpu, 1)  # As the Trainer does, to keep DataParallel away.
-    if rank := launched()[1]:
-        args.distributed_state = RankState(rank)
-        state = accelerate.PartialState()
-        state.process_index = state.local_process_index = rank
 
 
 def _refuse_what_cannot_work(args: TrainingArguments) -> None:

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
-import accelerate
 import torch
 from torch import nn
 from torch.utils.data import DataLoader
@@ -16,27 +15,13 @@ from transformers import PreTrainedModel
 from bcgc_mpi.backend.devices import device_of
 from bcgc_mpi.integrations.bridge import shadowed
 from bcgc_mpi.integrations.step_loss import StepLoss, mean_of
+from bcgc_mpi.integrations.transformers_ranks import RankState
 
 # These belong to rank 0's loop. If a step uses one, rank 0 computes it.
 _OF_THE_LOOP = (
     *("callback_handler", "control", "optimizer", "lr_scheduler"),
     *("train_dataset", "eval_dataset"),
 )
-
-
-class RankState:
-    """Accelerate's state of the process, but with a given rank.
-
-    The state itself is shared by all `TrainingArguments`, and each new one resets it.
-    """
-
-    def __init__(self, rank: int) -> None:
-        self.process_index = self.local_process_index = rank
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(accelerate.PartialState(), name)
 
 
 class TrainerStep(StepLoss):

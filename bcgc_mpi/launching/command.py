@@ -8,20 +8,14 @@ import os
 import shlex
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.installation import Installation
-from bcgc_mpi.runtime.transport.environment import (
-    COMMAND,
-    SHARED_THREADS,
-    ULFM_VARIABLES,
-    WATCHED,
-    whole_cores,
-)
+from bcgc_mpi.runtime.transport.environment import SHARED_THREADS, ULFM_VARIABLES, whole_cores
 from bcgc_mpi.runtime.transport.shared_memory import Fit, Host, fit
 
 
@@ -95,21 +89,20 @@ def mpirun_command(
     args: argparse.Namespace,
     program: Sequence[str],
     placement: Placement,
-    watched: bool = False,
+    variables: Iterable[str] = (),
 ) -> list[str]:
-    mpirun, *flags = launcher_flags(mpi, args, placement, watched)
+    """`variables` name those of the launcher's environment that the ranks must have too."""
+    mpirun, *flags = launcher_flags(mpi, args, placement)
     # MPICH's launcher passes on the whole environment.
-    passed = ["-x", COMMAND] * (mpi.open_mpi and COMMAND in os.environ)
+    passed = [word for name in variables for word in ("-x", name)] * mpi.open_mpi
     return [mpirun, *passed, *flags, sys.executable, *program]
 
 
-def launcher_flags(
-    mpi: Installation, args: argparse.Namespace, placement: Placement, watched: bool = False
-) -> list[str]:
-    """The command line up to the program. If `watched`, rank 0 says when it begins and ends."""
+def launcher_flags(mpi: Installation, args: argparse.Namespace, placement: Placement) -> list[str]:
+    """The command line up to the program."""
     hosts, ranks = placement
     # NumPy's threads would only compete with torch's, which each worker sizes to its own machine.
-    variables = {"OPENBLAS_NUM_THREADS": "1"} | ({WATCHED: "1"} if watched else {})
+    variables = {"OPENBLAS_NUM_THREADS": "1"}
     if not (hosts or placement.spans_hosts):
         variables["OMP_NUM_THREADS"] = str(max(whole_cores() // (ranks - 1), 1))
         variables |= {} if "OMP_NUM_THREADS" in os.environ else {SHARED_THREADS: "1"}

@@ -9,7 +9,6 @@ import signal
 import subprocess
 
 from bcgc_mpi.files import log
-from bcgc_mpi.runtime.transport.environment import NOTICE_SIGNAL
 
 _PR_SET_PDEATHSIG = 1
 _prctl = getattr(ctypes.CDLL(None), "prctl", None)
@@ -26,13 +25,13 @@ def die_with(parent: int) -> None:
 class SignalRelay:
     """Passes signals on to the launcher, and gives rank 0 time to wind up after SIGTERM.
 
-    Open MPI's launcher kills all ranks a second after SIGTERM. So it is sent another signal, which
-    it merely forwards, and which rank 0 turns back into SIGTERM.
+    Open MPI's launcher kills all ranks a second after SIGTERM, and MPICH's also sends it to their
+    children. So each is sent another signal that it forwards, which rank 0 turns back into SIGTERM.
     """
 
     def __init__(self, open_mpi: bool, grace: float) -> None:
         """The job is killed `grace` seconds after the first SIGTERM or SIGHUP."""
-        self._notice = NOTICE_SIGNAL if open_mpi else signal.SIGTERM
+        self.notice = signal.SIGUSR2 if open_mpi else signal.SIGQUIT
         self._grace = grace
         self._noticed = False
         self.launcher: subprocess.Popen[bytes] | None = None
@@ -51,7 +50,7 @@ class SignalRelay:
             self.launcher.send_signal(number)
 
     def _give_notice(self, *_: object) -> None:
-        self._forward(self._notice)
+        self._forward(self.notice)
         if not self._noticed:
             self._noticed = True
             signal.setitimer(signal.ITIMER_REAL, self._grace)

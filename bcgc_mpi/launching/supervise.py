@@ -7,8 +7,8 @@ import functools
 import os
 import shlex
 import subprocess
-import sys
 import time
+import uuid
 from collections.abc import Sequence
 
 from bcgc_mpi.errors import InputError
@@ -18,29 +18,30 @@ from bcgc_mpi.launching.installation import Installation
 from bcgc_mpi.launching.signals import SignalRelay, die_with
 from bcgc_mpi.launching.survivors import dead_hosts, without
 from bcgc_mpi.launching.watch import Watch
-from bcgc_mpi.runtime.transport.environment import COMMAND
+from bcgc_mpi.runtime.transport import supervisor
 
 _BAD_INPUT = 2
 _MOST_GRACE = 86_400
 
 
 def supervise(
-    mpi: Installation, args: argparse.Namespace, first: Sequence[str], again: Sequence[str]
+    mpi: Installation, args: argparse.Namespace, program: Sequence[str], recorded: str
 ) -> int:
-    """`first` is the program, and `again` the one for a restart."""
+    """Return the job's exit status. `recorded` is the command that its run folders are to keep."""
     if (restarts := args.max_restarts) < 0:
         raise InputError(f"--max-restarts must be at least 0, not {restarts}.")
     if not 0 < args.grace < _MOST_GRACE:
         raise InputError(f"--grace must be above 0 and under {_MOST_GRACE} s, not {args.grace:g}.")
     wanted = placement_of(args)
     if args.dry_run:
-        print(shlex.join(mpirun_command(mpi, args, first, wanted)))
+        print(shlex.join(mpirun_command(mpi, args, program, wanted)))
         return 0
-    os.environ[COMMAND] = shlex.join(["bcgc", *sys.argv[1:]])
     if wanted.spans_hosts and (notice := transports(mpi, args)):
         log.warning("%s", notice)
     signals = SignalRelay(mpi.open_mpi, args.grace)
-    status, several = 1, len(wanted.hosts) > 1
+    job = uuid.uuid4().hex
+    status = 1
+    several = len(wanted.hosts) > 1
     for attempt in range(restarts + 1):
         if attempt:
             log.warning("The job failed (status %d). Restart %d of %d.", status, attempt, restarts)
@@ -48,19 +49,26 @@ def supervise(
         placement = without(dead_hosts(mpi, args, wanted) if restarts and several else [], wanted)
         if signals.stopping:
             break
-        command = mpirun_command(mpi, args, again if attempt else first, placement, watched=several)
+        variables = {
+            supervisor.COMMAND: recorded,
+            supervisor.ATTEMPT: f"{job} {attempt}",
+            supervisor.NOTICE: str(signals.notice.value),
+        }
         # A session of its own, or Ctrl-C would reach mpirun twice, which means "kill at once".
-        child = subprocess.Popen(
-            command,
+        signals.launcher = subprocess.Popen(
+            mpirun_command(mpi, args, program, placement, variables),
+            env=os.environ | variables,
             start_new_session=True,
-            stderr=subprocess.PIPE if several else None,
+            stderr=subprocess.PIPE,
             preexec_fn=functools.partial(die_with, os.getpid()),
         )
-        signals.launcher = child
-        if several:
-            status = Watch(child).wait(functools.partial(dead_hosts, mpi, args, placement))
-        else:
-            status = child.wait()
+        watch = Watch(signals.launcher)
+        status = watch.wait(functools.partial(dead_hosts, mpi, args, placement))
+        # A flag of the user's may send the ranks' standard error elsewhere.
+        audible = watch.begun or signals.stopping or not args.mpirun_flags
+        if audible and watch.status is None and not status:
+            log.warning("mpirun has ended before rank 0 did, so the job has failed.")
+            status = 1
         if status in (0, _BAD_INPUT) or signals.stopping:
             break
     return status if status >= 0 else 128 - status

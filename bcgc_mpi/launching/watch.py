@@ -1,11 +1,13 @@
-"""Waits for a job on several hosts, where mpirun's own word is not enough.
+"""Waits for a job, and does not take mpirun's word for how it went.
 
-Open MPI can end with status 0 when it has lost a host's daemon, and either MPI waits at the end
-for a host that has fallen silent. So rank 0 says on stderr when it begins and when it ends.
+Open MPI can end with status 0 when its ranks were killed under ULFM, or when it has lost a host's
+daemon. Either MPI waits at the end for a host that has fallen silent. So rank 0 says on stderr
+when it begins, and with what status it ends.
 """
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 import select
@@ -16,9 +18,9 @@ from collections.abc import Callable
 
 from bcgc_mpi.files import log
 from bcgc_mpi.launching.survivors import end
-from bcgc_mpi.runtime.transport.environment import WORD
+from bcgc_mpi.runtime.transport.supervisor import WORD
 
-_WHOLE = re.compile(re.escape(WORD.encode()) + rb"(begun|ending|-?\d+)\n")
+_WHOLE = re.compile(re.escape(WORD.encode()) + rb"(begun|\d+)\n")
 # Seconds after rank 0's end at which the hosts are asked whether they are alive.
 _LINGERING = 8.0
 
@@ -29,45 +31,41 @@ class Watch:
     def __init__(self, launcher: subprocess.Popen[bytes]) -> None:
         assert launcher.stderr is not None
         self._launcher, self._pipe, self._unsent = launcher, launcher.stderr.fileno(), b""
-        self._begun, self._heard = False, 0.0
-        self._status: int | None = None
+        self._heard = 0.0
+        #: Whether rank 0 has said that it has begun, and the status that it has said it ends with.
+        self.begun = False
+        self.status: int | None = None
 
     def wait(self, dead_hosts: Callable[[], list[str]]) -> int:
         launcher = self._launcher
         while launcher.poll() is None:
             self._pass_on(0.2)
-            if self._status is not None and time.monotonic() - self._heard > _LINGERING:
+            if self.status is not None and time.monotonic() - self._heard > _LINGERING:
                 if dead := dead_hosts():
                     log.warning("Rank 0 has ended. Not waiting for %s.", ", ".join(dead))
                     end(launcher)
-                    return self._status
+                    return self.status
                 self._heard = time.monotonic()
         while self._pass_on(0):  # An ssh to a dead host may hold the pipe open.
             pass
-        if self._begun and self._status is None and not launcher.returncode:
-            log.warning("mpirun has ended before rank 0 did, so the job has failed.")
-            return 1
-        return launcher.returncode
+        return self.status or launcher.returncode
 
     def _pass_on(self, seconds: float) -> bool:
         """Copy the job's stderr to ours, but for rank 0's words. False if there was none."""
         ready = select.select([self._pipe], (), (), seconds)[0]
         fresh = os.read(self._pipe, 1 << 16) if ready else b""
         if ready and not fresh:
-            time.sleep(seconds)
+            time.sleep(seconds / 10)
         text, self._unsent = _WHOLE.sub(self._hear, self._unsent + fresh), b""
         if fresh and (cut := text.find(WORD[0].encode(), -len(WORD) - 12)) >= 0:
             text, self._unsent = text[:cut], text[cut:]
-        sys.stderr.buffer.write(text)
-        sys.stderr.buffer.flush()
+        with contextlib.suppress(OSError):  # Rank 0 may wind up after the terminal has gone.
+            sys.stderr.buffer.write(text)
+            sys.stderr.buffer.flush()
         return bool(fresh)
 
     def _hear(self, word: re.Match[bytes]) -> bytes:
-        self._begun, self._heard = True, time.monotonic()
-        if word[1] == b"begun":
-            self._status = None
-        elif word[1] == b"ending":  # A failure, unless the real status follows.
-            self._status = 1
-        else:
-            self._status = int(word[1]) % 256
+        self._heard = time.monotonic()
+        self.begun = True
+        self.status = None if word[1] == b"begun" else int(word[1])
         return b""

@@ -15,14 +15,15 @@ from bcgc_mpi.backend.randomness import seed_own
 from bcgc_mpi.errors import InputError, TrainingError, in_brief
 from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.objective import Objective
-from bcgc_mpi.gradients.outputs import Output, Sums, added_up, means, per_sample_parts
+from bcgc_mpi.gradients.outputs import Output, Sums, added_up, per_sample_parts
 from bcgc_mpi.gradients.total import add_to_grad
+from bcgc_mpi.library.leftovers import IdleWorkers
 from bcgc_mpi.library.plain import Result, compute_plainly
 from bcgc_mpi.library.signals import signals_deferred
 from bcgc_mpi.library.step_loop import StepLoop
 from bcgc_mpi.options import LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan
-from bcgc_mpi.runs.recorder import Recorder
+from bcgc_mpi.runs.recorder import Recorder, Timeline, step_record
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.master.coordinator import Coordinator
 from bcgc_mpi.runtime.master.model import SharedModel
@@ -44,9 +45,10 @@ class Shared(NamedTuple):
 class Workers:
     """The engine of a job with several ranks. It runs the step loop, and records each step."""
 
-    def __init__(self, coordinator: Coordinator, recorder: Recorder | None) -> None:
+    def __init__(self, coordinator: Coordinator, idle: IdleWorkers) -> None:
         self.coordinator = coordinator
-        self.recorder = recorder
+        self.recorder: Recorder | None = None
+        self._idle = idle
         self.count = coordinator.plans.current.workers
         self.loop = coordinator.loop
         self._model = coordinator.model
@@ -60,6 +62,17 @@ class Workers:
     @property
     def plan(self) -> Plan:
         return self.coordinator.plans.current
+
+    @property
+    def step(self) -> int:
+        return self.coordinator.step
+
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        return self.coordinator.inbox.events
+
+    def machines(self) -> dict[int, dict[str, Any]]:
+        return self.coordinator.placement.machines()
 
     def reach(self, step: int) -> None:
         self.coordinator.step = step
@@ -100,6 +113,8 @@ class Workers:
         """Have the workers compute a batch. Return None if it is rank 0's to compute."""
         coordinator = self.coordinator
         pinned = self._model.pinned
+        if batch.call.gradient:
+            self._idle.have_worked()
         with contextlib.closing(self._steps.run(batch)) as waits:
             try:
                 while True:
@@ -171,19 +186,33 @@ class Workers:
         """Write down a step that the workers have computed, if there is a run folder."""
         if batch.call.gradient:
             spent = self._time_spent(batch) if self.recorder else {}
-            self._record(shared.result.sums, shared.record | {"spent": spent})
+            self._record(shared.result.sums, shared.record | {"spent": spent}, self._timeline)
 
     def record_own(self, sums: Sums) -> None:
         """The same for a step that rank 0 has computed."""
-        self._record(sums, {"on_rank_0": True})
+        self._record(sums, {"on_rank_0": True}, None)
 
-    def _record(self, sums: Sums, more: dict[str, Any]) -> None:
+    def _record(self, sums: Sums, more: dict[str, Any], timeline: Timeline | None) -> None:
         if self.recorder:
-            metrics = means(sums)
-            record: dict[str, Any] = {"step": self.coordinator.step, "loss": metrics.pop("loss")}
-            record |= {"metrics": metrics} if metrics else {}
-            self.recorder.step(record | more | {"seconds": self._clock.now() - self._started})
+            seconds = self._clock.now() - self._started
+            self.recorder.step(step_record(self.step, sums, seconds) | more, timeline)
         self._returned = self._clock.now()
+
+    def _timeline(self, began: float) -> dict[str, Any] | None:
+        steps = self.coordinator.steps
+        round = steps.round
+        blocks = len(self.coordinator.setups.slots)
+        if len(round.decoded) < blocks:  # The run was stopped in the middle of this step.
+            return None
+        return {
+            "step": round.step,
+            "wall_seconds": round.started - began,
+            "redundancies": round.plan.levels[-blocks:],
+            "decoded": [round.decoded[block] for block in sorted(round.decoded)],
+            **steps.timeline(),
+            "seconds_per_sample": self.coordinator.work.seconds_per_sample,
+            "work": self.coordinator.work.counts,
+        }
 
     def _time_spent(self, batch: Batch) -> dict[str, float]:
         """Where the mean worker's time went, from the end of one step to the end of the next."""
@@ -210,15 +239,15 @@ def workers(
     contents = described(data, objective.frozen)  # First, as on the workers: it may open files.
     model = SharedModel(objective, data)
     coordinator = Coordinator(job, model, options, loop, contents if loop.check else {})
-    if options.out is None and (options.resume or options.tensorboard):
-        raise InputError("resume and tensorboard need a run folder. Pass out=DIR as well.")
     with contextlib.ExitStack() as closing:
         closing.enter_context(coordinator.assembled())
-        recorder = None
+        idle = closing.enter_context(contextlib.closing(IdleWorkers(objective.whole)))
+        engine = Workers(coordinator, idle)
         if options.out is not None:
-            recorder = closing.enter_context(Recorder(coordinator))
+            recorder = Recorder(engine, options, objective.model, model.samples)
+            engine.recorder = closing.enter_context(recorder)
         try:
-            yield Workers(coordinator, recorder)
+            yield engine
         finally:
             job.stop_session()
             coordinator.inbox.await_leaving()

@@ -18,7 +18,7 @@ from bcgc_mpi.gradients.objective import Call, Objective
 from bcgc_mpi.gradients.outputs import Output, Sums, added_up, assembled, means
 from bcgc_mpi.library.batches import Batches
 from bcgc_mpi.library.engines import Workers, workers
-from bcgc_mpi.library.one_process import OneProcess
+from bcgc_mpi.library.one_process import OneProcess, one_process
 from bcgc_mpi.library.plain import Result
 from bcgc_mpi.options import CONNECT_DEFAULTS, LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan
@@ -253,11 +253,13 @@ def lead(
             LoopOptions(**for_loop),
         )
         own, data = objective(), {name: WholeData(dataset) for name, dataset in datasets.items()}
-        engine = (
-            closing.enter_context(workers(job, own, data, options, loop))
-            if job
-            else OneProcess(own, data, options, loop)
-        )
+        if options.out is None and (options.resume or options.tensorboard):
+            raise InputError("resume and tensorboard need a run folder. Pass out=DIR as well.")
+        engine: Workers | OneProcess
+        if job:
+            engine = closing.enter_context(workers(job, own, data, options, loop))
+        else:
+            engine = closing.enter_context(one_process(own, data, options, loop))
         master = Master(engine, own, data, options.seed)
         closing.callback(setattr, master, "_open", False)
         yield master

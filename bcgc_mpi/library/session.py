@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 #: The session of `start`, whose workers end when rank 0's script does. The exit handler must not
 #: be its only holder: a forked process may drop its handlers, and would then close the session.
 _started: contextlib.ExitStack | None = None
+#: In one process, the sessions of `start` that have a run folder, by its path.
+_recording: dict[str, contextlib.ExitStack] = {}
 
 
 def start(
@@ -33,49 +35,45 @@ def start(
 
     It takes the arguments of `connect`. With one rank, the master makes the passes itself.
     """
+    from bcgc_mpi.library import leftovers
+
     global _started
+    alone = process.alone()
+    out = arguments.get("out")
+    if not alone:
+        process.start()
+        leftovers.refuse_sharded_loaders()
+        leftovers.refuse_process_group()
+    elif out is not None and (earlier := _recording.pop(os.path.abspath(out), None)):
+        earlier.close()  # A notebook's cell is run again.
     session = contextlib.ExitStack()
     master = session.enter_context(connect(model, loss_fn, dataset, **arguments))
     if master is None:
         sys.exit(0)
-    if not process.alone():
-        _started = session
-        atexit.register(_finish, session, master, os.getpid())
-    else:  # Only its being kept holds the session open.
+    if alone and out is None:  # Only its being kept holds the session open.
         vars(master)["_session"] = session
+        return master
+    if alone:
+        _recording[os.path.abspath(out or "")] = session
+    else:
+        _started = session
+    atexit.register(_finish, session, os.getpid())
     return master
 
 
-def _finish(session: contextlib.ExitStack, master: Master, pid: int) -> None:
+def _finish(session: contextlib.ExitStack, pid: int) -> None:
     """End the session as Python exits. A run that has failed is not recorded as complete."""
-    from bcgc_mpi.library.master import engine_of
-
     if os.getpid() != pid:
         return
-    job = process.start()
-    recorder = engine_of(master).recorder
-    if recorder and not job.status_is_known:
-        recorder.complete_only_with_status_0 = True
+    outcome = process.outcome()
     try:
-        failure = SystemExit(job.failure) if job.failure else None
-        session.__exit__(SystemExit if failure else None, failure, None)
+        session.__exit__(None if outcome is None else type(outcome), outcome, None)
     except Exception as error:  # Python would print it, and exit with 0 all the same.
         print(
             f"error: {error}" if isinstance(error, InputError) else traceback.format_exc(),
             file=sys.stderr,
         )
-        job.exit_with(1)
-
-
-def _refuse_sharded_loaders() -> None:
-    """An `Accelerator` that has found the launcher gives each rank a share of every loader."""
-    state = getattr(sys.modules.get("accelerate.state"), "PartialState", None)
-    if state is not None and state._shared_state and state().num_processes > 1:
-        raise InputError(
-            f"Accelerate has started a group of {state().num_processes} processes, so rank 0's "
-            "loaders would yield only their share of the data. Make the Accelerator after "
-            "bcgc_mpi.start(), where it runs as one process."
-        )
+        process.fail_late()
 
 
 @contextlib.contextmanager
@@ -113,6 +111,7 @@ def connect(
     that cannot be used raises `InputError` on rank 0.
     """
     from bcgc_mpi.gradients.objective import Objective
+    from bcgc_mpi.library import leftovers
 
     if _started is not None:
         raise InputError(
@@ -126,7 +125,8 @@ def connect(
     given = {"dataset": dataset, "validation": validation}
     datasets = {name: own for name, own in given.items() if own is not None}
     if job:
-        _refuse_sharded_loaders()
+        leftovers.refuse_sharded_loaders()
+        leftovers.refuse_wrappers([model, *sync] if isinstance(sync, list | tuple) else [model])
         hide_launcher()
         job.sessions += 1
     # Imported here, so that workers never load the planner and SciPy.

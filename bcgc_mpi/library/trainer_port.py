@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from bcgc_mpi.gradients.batch import Batch
 from bcgc_mpi.gradients.outputs import Output
 from bcgc_mpi.library.engines import Shared
 from bcgc_mpi.library.master import Master, engine_of, outside_inference_mode
+from bcgc_mpi.library.one_process import OneProcess
 from bcgc_mpi.samples.uncut import UncutBatch
 from bcgc_mpi.state.contents import Generator
 from bcgc_mpi.state.hashing import Fingerprint, settled
@@ -23,6 +25,21 @@ class Staleness(NamedTuple):
     name: str
     #: The next batches get a stand-in for it, which shows whether they read it at all.
     is_learnt: bool = False
+
+
+class LonePort:
+    """Records the batches of a trainer in one process."""
+
+    def __init__(self, master: Master) -> None:
+        assert isinstance(master._engine, OneProcess)
+        self._engine = master._engine
+        self._latest = time.monotonic()
+
+    def computed_here(self, step: int, loss: float) -> None:
+        """Its `seconds` are those since the batch before."""
+        self._engine.reach(step)
+        self._engine.record({"loss": (loss, 1.0)}, time.monotonic() - self._latest)
+        self._latest = time.monotonic()
 
 
 class TrainerPort:

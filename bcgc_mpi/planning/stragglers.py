@@ -19,6 +19,7 @@ from bcgc_mpi.user_code import Plugin
 _STEPS_AT_ONCE = 4096
 # Its quantiles are taken from so many times.
 _POOLED = 40_000
+_NO_ANSWER = "all times are infinite, so no worker would ever answer. Give some finite ones"
 _USUAL_WORKERS = 20
 
 
@@ -118,6 +119,8 @@ class Trace(Discrete):
     """Measured times. With a column per worker the rows are kept whole; else they are pooled."""
 
     def __init__(self, table: np.ndarray) -> None:
+        if not np.isfinite(table).any():
+            raise InputError(f"--stragglers: {_NO_ANSWER}.")
         self.table = table
         values, counts = np.unique(table[~np.isnan(table)], return_counts=True)
         super().__init__(values, counts / counts.sum())
@@ -186,7 +189,10 @@ class Drawn(Stragglers):
 
     def _draw(self, rng: np.random.Generator, steps: int, workers: int) -> np.ndarray:
         times = self.plugin.call("rng, steps, workers", rng, steps, workers)
-        return _table_of(self.plugin, times, steps, workers)
+        table = _table_of(self.plugin, times, steps, workers)
+        if steps == _STEPS_AT_ONCE and np.isinf(table).all():  # A few steps may be so by chance.
+            raise self.plugin.error(_NO_ANSWER)
+        return table
 
 
 def _table_of(plugin: Plugin, times: Any, steps: int | None, workers: int | None) -> np.ndarray:

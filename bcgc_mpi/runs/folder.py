@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import fcntl
+import itertools
 import json
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import log, reading, replacing
+from bcgc_mpi.runtime.transport import supervisor
 
 FORMAT_VERSION = 1
 #: That of preprocessing.json for a table.
@@ -19,12 +22,22 @@ PREPROCESSING_VERSION = 2
 LOGS = ("steps.jsonl", "events.jsonl", "timeline.jsonl")
 RESULTS = ("summary.json", "model.safetensors")
 _FILES = ("run.json", "plan.json", "config.toml", "preprocessing.json", *LOGS, *RESULTS)
-_PATTERNS = (*_FILES, "checkpoints/step-*.safetensors*", "tensorboard/events.out.tfevents.*")
+RUN_PATTERNS = (*_FILES, "checkpoints/step-*.safetensors*", "tensorboard/events.out.tfevents.*")
 _LONGEST_LINE = 64 << 20
 
 
-def run_files(folder: Path) -> list[Path]:
-    return [path for pattern in _PATTERNS for path in sorted(folder.glob(pattern))]
+def run_files(folder: Path, patterns: Sequence[str] = RUN_PATTERNS) -> list[Path]:
+    return [path for pattern in patterns for path in sorted(folder.glob(pattern))]
+
+
+def is_restarted_in(folder: Path) -> bool:
+    """Return whether an earlier attempt of this job has made the folder its own.
+
+    Then the job carries on there, whatever it was told to do with the run that it first found.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        return supervisor.is_earlier_attempt((folder / ".lock").read_text())
+    return False
 
 
 def check_free(folder: Path, overwrite: bool, resume: bool) -> None:
@@ -40,8 +53,10 @@ def check_free(folder: Path, overwrite: bool, resume: bool) -> None:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path, overwrite: bool, resume: bool) -> Iterator[None]:
-    """Make the folder this job's own. Files that are not a run's are left alone."""
+def claimed(
+    folder: Path, overwrite: bool, resume: bool, patterns: Sequence[str] = RUN_PATTERNS
+) -> Iterator[None]:
+    """Make the folder this job's own. `overwrite` removes only the files of those patterns."""
     check_free(folder, overwrite, resume)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -59,8 +74,10 @@ def claimed(folder: Path, overwrite: bool, resume: bool) -> Iterator[None]:
             ) from None
         except OSError:  # Some cluster file systems have no locks.
             pass
-        for path in run_files(folder) if overwrite else ():
+        check_free(folder, overwrite, resume)  # Another job may have come and gone meanwhile.
+        for path in run_files(folder, patterns) if overwrite else ():
             path.unlink()
+        os.ftruncate(lock, os.write(lock, supervisor.attempt().encode()))
         yield
     finally:
         os.close(lock)
@@ -82,8 +99,29 @@ def read_log(path: Path) -> Iterator[dict[str, Any]]:
                 log.warning("%s, line %d is damaged, and is passed over.", path, number)
 
 
+def keep_copy(folder: Path) -> Path:
+    """Copy the run, but for its checkpoints, to a new folder inside its own, and return that."""
+    places = (folder / "earlier" / str(number) for number in itertools.count(1))
+    place = next(place for place in places if not place.exists())
+    place.mkdir(parents=True)
+    for path in run_files(folder, _FILES):
+        shutil.copyfile(path, place / path.name)
+    return place
+
+
 def rewind(folder: Path, step: int) -> None:
-    """Forget what came after `step`, which is about to be done again."""
+    """Forget what came after `step`, which is about to be done again.
+
+    What a crash has left after a checkpoint is just dropped. Any other run is kept as a copy.
+    """
+    finished = (folder / "summary.json").exists()
+    last = max((record["step"] for record in read_log(folder / "steps.jsonl")), default=0)
+    if last > step and (finished or not step):
+        log.warning(
+            "%s holds a run of %d steps, and this one goes on from %s. That run is kept in %s.",
+            *(folder, last, f"step {step}" if step else "no checkpoint", keep_copy(folder)),
+        )
+    (folder / "summary.json").unlink(missing_ok=True)
     for name in LOGS:
         with replacing(folder / name) as scratch, scratch.open("w") as file:
             kept = (record for record in read_log(folder / name) if record["step"] <= step)

@@ -16,30 +16,44 @@ from typing import Any
 from urllib.parse import unquote, urlparse
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime.transport.environment import COMMAND, launched
+from bcgc_mpi.runtime.transport.environment import launched
 from bcgc_mpi.runtime.transport.mpi import vendor
+from bcgc_mpi.runtime.transport.supervisor import COMMAND
 from bcgc_mpi.version import __version__
 
+#: It stands for a user's own arguments, which may hold a token or a password.
+LEFT_OUT = "..."
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("torch", "numpy", "scipy", "scikit-learn", "mpi4py")
 
 
-def provenance() -> dict[str, Any]:
-    return {"command": command(), "directory": os.getcwd(), "versions": versions()}
+def provenance(with_mpi: bool = True) -> dict[str, Any]:
+    """One process leaves MPI alone."""
+    return {"command": command(), "directory": os.getcwd(), "versions": versions(with_mpi)}
 
 
 def command() -> str:
     """As it was typed, if `bcgc` started the job. A bare mpirun does not tell its own flags."""
     family, _, size = launched()
     launcher = ["srun" if family == "Slurm" else "mpirun", "-n", str(size)] * (size > 1)
-    return os.environ.get(COMMAND) or shlex.join([*launcher, *sys.orig_argv])
+    return os.environ.get(COMMAND) or shlex.join([*launcher, sys.executable, *_program()])
 
 
-def versions() -> dict[str, str | None]:
+def _program() -> list[str]:
+    main = sys.modules["__main__"]
+    module = main.__spec__.name if main.__spec__ else None
+    name = ["-m", module] if module else [getattr(main, "__file__", "-")]
+    if module in ("bcgc_mpi.train", "bcgc_mpi.sweep"):
+        return [*name, *sys.argv[1:]]
+    return [*name, *[LEFT_OUT] * (len(sys.argv) > 1)]
+
+
+def versions(with_mpi: bool) -> dict[str, str | None]:
     mpi = None
     with contextlib.suppress(InputError):  # The planner's benchmarks need none.
-        name, release = vendor()
-        mpi = f"{name} {'.'.join(map(str, release))}"
+        if with_mpi:
+            name, release = vendor()
+            mpi = f"{name} {'.'.join(map(str, release))}"
     return {
         "bcgc-mpi": __version__,
         "commit": _commit(),

@@ -6,44 +6,73 @@ import contextlib
 import datetime
 import math
 import os
-import shlex
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Self, TextIO
+from typing import Any, Protocol, Self, TextIO
+
+from torch import nn
 
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import read_json, to_json, write_json
+from bcgc_mpi.gradients.outputs import Sums, means
+from bcgc_mpi.options import Options
+from bcgc_mpi.planning.plan import Plan
 from bcgc_mpi.runs import folder as folders
 from bcgc_mpi.runs.provenance import provenance
 from bcgc_mpi.runs.weights import save_tensors
-from bcgc_mpi.runtime.master.coordinator import Coordinator
-from bcgc_mpi.runtime.master.steps import Steps
-from bcgc_mpi.runtime.transport import exiting
 
 _OF_A_START = ("started", "command", "directory", "versions", "machines")
+#: Returns a step's line for `timeline.jsonl`, if it has one, given when the run began.
+Timeline = Callable[[float], dict[str, Any] | None]
+
+
+def step_record(step: int, sums: Sums, seconds: float) -> dict[str, Any]:
+    """Return what every line of `steps.jsonl` has."""
+    metrics = means(sums)
+    record = {"step": step, "loss": metrics.pop("loss"), "seconds": seconds}
+    return record | ({"metrics": metrics} if metrics else {})
+
+
+class Engine(Protocol):
+    """What computes the steps: the workers, or one process."""
+
+    @property
+    def step(self) -> int:
+        """The number of the latest step."""
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        """What has happened to the workers and the plan. The recorder empties this list."""
+
+    def machines(self) -> dict[int, dict[str, Any]]:
+        """Return what each rank computes on."""
 
 
 class Recorder:
-    def __init__(self, coordinator: Coordinator) -> None:
-        options, model = coordinator.options, coordinator.model.objective.model
+    def __init__(self, engine: Engine, options: Options, model: nn.Module, samples: int) -> None:
         assert options.out is not None
-        self.folder = Path(options.out)
-        self._options, self._coordinator, self._model = options, coordinator, model
+        self.folder = Path(options.out).absolute()  # The script may change its directory.
+        self._options = options
+        self._engine = engine
+        self._model = model
+        self._restarted = folders.is_restarted_in(self.folder)
+        self._resuming = options.resume or self._restarted
         #: What `run.json` and `summary.json` say of the run. A caller may add to it.
         self.facts: dict[str, Any] = {
             "format_version": folders.FORMAT_VERSION,
             "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-            "workers": coordinator.plans.current.workers,
-            "parameters": coordinator.plans.current.parameters,
-            "samples": coordinator.model.samples,
+            "workers": engine.plan.workers,
+            "parameters": engine.plan.parameters,
+            "samples": samples,
             "options": options.as_record(),
-            "approximate": coordinator.plans.current.approximate,
-            **provenance(),
+            "approximate": engine.plan.approximate,
+            **provenance(with_mpi=len(engine.machines()) > 1),
         }
         self.on_wait: Callable[[], None] | None = None
-        #: Python is exiting by a SystemExit whose status it does not tell.
-        self.complete_only_with_status_0 = False
         self.summary: dict[str, Any] = {}
         self._exits = contextlib.ExitStack()
         self._files: dict[str, TextIO] = {}
@@ -52,17 +81,18 @@ class Recorder:
         self._last: dict[str, Any] = {}
         self._sums = {"seconds": 0.0, "predicted_seconds": 0.0}
         self._count, self._worst = 0, 0.0
-        self._latest: Steps | None = None
+        self._latest: Timeline | None = None
         self._started = self._drawn = time.monotonic()
 
     def __enter__(self) -> Self:
         options = self._options
-        if options.resume and (self.folder / "run.json").exists():
+        if self._resuming and (self.folder / "run.json").exists():
             before = read_json(self.folder / "run.json", folders.FORMAT_VERSION)
             start = {name: before.get(name) for name in _OF_A_START}
             self.facts["earlier_starts"] = [*before.get("earlier_starts", []), start]
         writer = _tensorboard_writer() if options.tensorboard else None
-        self._exits.enter_context(folders.claimed(self.folder, options.overwrite, options.resume))
+        overwrite = options.overwrite and not self._restarted
+        self._exits.enter_context(folders.claimed(self.folder, overwrite, self._resuming))
         if writer:
             self._board = self._exits.enter_context(writer(self.folder / "tensorboard"))
         return self
@@ -72,28 +102,32 @@ class Recorder:
             self._take_events()
             if self._files:
                 self._draw()
-            finished = kind is None or (isinstance(error, SystemExit) and not error.code)
-            if finished and (self._files or self._coordinator.step or not self._options.resume):
-                self._open(self._coordinator.step)
+            crashed = kind is not None and not isinstance(error, SystemExit)
+            if isinstance(error, SystemExit) and error.code:
+                if self._files:  # The script has chosen to end, and its weights may be good.
+                    self._save_model()
+            elif not crashed and (self._files or self._engine.step or not self._resuming):
+                self._open(self._engine.step)
+                self._save_model()
                 self._conclude()
 
     def _open(self, done: int) -> None:
         """Called late, once a resumed loop has said where it stands."""
         if self._files:
             return
-        folder, peers = self.folder, self._coordinator.inbox.peers
+        folder = self.folder
         folders.rewind(folder, done)
-        (folder / "summary.json").unlink(missing_ok=True)
         for record in folders.read_log(folder / "steps.jsonl"):
             self._count_in(record)
         for record in folders.read_log(folder / "events.jsonl"):
             self._metrics |= record.get("values", {})
             self.facts["approximate"] |= bool(record.get("plan", {}).get("approximate"))
         self._started = time.monotonic() - self._last.get("wall_seconds", 0.0)
-        self.facts["hosts"] = {rank: peer.machine.host for rank, peer in sorted(peers.items())}
-        self.facts["machines"] = self._coordinator.placement.machines()
+        machines = self._engine.machines()
+        self.facts["hosts"] = {rank: own["host"] for rank, own in machines.items() if rank}
+        self.facts["machines"] = machines
         write_json(folder / "run.json", self.facts)
-        self._coordinator.plans.current.save(folder / "plan.json")
+        self._engine.plan.save(folder / "plan.json")
         for name in folders.LOGS:
             self._files[name] = self._exits.enter_context((folder / name).open("a", buffering=1))
 
@@ -106,28 +140,29 @@ class Recorder:
             os.fsync(file.fileno())
 
     def _take_events(self) -> None:
-        while events := self._coordinator.inbox.events:
+        while events := self._engine.events:
             self.event(record := events.pop(0))
             if record["event"] == "plan":
-                self.facts["approximate"] |= self._coordinator.plans.current.approximate
-                self._coordinator.plans.current.save(self.folder / "plan.json")
+                self.facts["approximate"] |= self._engine.plan.approximate
+                self._engine.plan.save(self.folder / "plan.json")
 
     def event(self, record: dict[str, Any]) -> None:
-        record = {"step": self._coordinator.step} | record
+        record = {"step": self._engine.step} | record
         self._open(record["step"] - (record["event"] != "metrics"))
         self._write("events.jsonl", record | {"wall_seconds": self._wall()})
         self._metrics |= record.get("values", {})
         self._chart(record["step"], record.get("values", {}))
 
-    def step(self, record: dict[str, Any]) -> None:
+    def step(self, record: dict[str, Any], timeline: Timeline | None = None) -> None:
         self._take_events()
         number = int(record["step"])
+        self._open(number - 1)
         self._write("steps.jsonl", record := record | {"wall_seconds": self._wall()})
         self._count_in(record)
         self._chart(
             number, {name: record[name] for name in ("loss", "seconds")} | record.get("metrics", {})
         )
-        self._latest = None if record.get("on_rank_0") else self._coordinator.steps
+        self._latest = timeline
         # Ten timelines for each power of ten, and one a minute.
         if number % 10 ** (len(str(number)) - 1) == 0 or time.monotonic() - self._drawn > 60:
             self._draw()
@@ -155,45 +190,32 @@ class Recorder:
     def _draw(self) -> None:
         if self._latest is None:
             return
-        steps, self._latest, self._drawn = self._latest, None, time.monotonic()
-        round, work = steps.round, self._coordinator.work
-        if len(round.decoded) < (blocks := len(self._coordinator.setups.slots)):
-            return  # The run was stopped in the middle of this step.
-        record = {
-            "step": round.step,
-            "wall_seconds": round.started - self._started,
-            "redundancies": round.plan.levels[-blocks:],
-            "decoded": [round.decoded[block] for block in sorted(round.decoded)],
-            **steps.timeline(),
-            "seconds_per_sample": work.seconds_per_sample,
-            "work": work.counts,
-        }
-        self._write("timeline.jsonl", record)
+        record = self._latest(self._started)
+        self._latest = None
+        self._drawn = time.monotonic()
+        if record:
+            self._write("timeline.jsonl", record)
+
+    def _save_model(self) -> None:
+        save_tensors(self.folder / "model.safetensors", self._model.state_dict())
 
     def _conclude(self) -> None:
-        save_tensors(self.folder / "model.safetensors", self._model.state_dict())
-        means = {
+        mean = {
             name: total / self._count if self._count and not math.isnan(total) else None
             for name, total in self._sums.items()
         }
         self.summary = self.facts | {
-            "steps": self._coordinator.step,
+            "steps": self._engine.step,
             "final_loss": self._last.get("loss"),
             "test_accuracy": self._metrics.get("test_accuracy"),
             "metrics": self._metrics,
-            "mean_step_seconds": means["seconds"],
-            "mean_predicted_seconds": means["predicted_seconds"],
+            "mean_step_seconds": mean["seconds"],
+            "mean_predicted_seconds": mean["predicted_seconds"],
             "max_gradient_error": self._worst if self._options.verify else None,
             "wall_seconds": self._last.get("wall_seconds"),
-            "plan": self._coordinator.plans.current.to_dict(),
+            "plan": self._engine.plan.to_dict(),
         }
-        summary = self.folder.absolute() / "summary.json"
-        pending = summary.with_name(".summary.json.partial")
-        source = shlex.quote(str(pending))
-        publish = f"command -p mv {source} {shlex.quote(str(summary))}"
-        decide = f"if [ $status = 0 ]; then {publish}; else command -p rm -f {source}; fi"
-        later = self.complete_only_with_status_0 and exiting.run_with_status(decide)
-        write_json(pending if later else summary, self.summary)
+        write_json(self.folder / "summary.json", self.summary)
 
 
 def _tensorboard_writer() -> Any:

@@ -101,6 +101,7 @@ def _row(entry: Entry, run: Run, target_loss: float) -> dict[str, Any]:
         "mean_bytes_received": float(steps["bytes_received"].mean()),
         "max_gradient_error": run.facts["max_gradient_error"],
         "folder": entry.folder.as_posix(),
+        "fewest_workers": min(len(one["ranks"]) for one in run.events if one["event"] == "plan"),
     }
 
 
@@ -142,6 +143,7 @@ def _summary(rows: list[dict[str, Any]]) -> dict[str, str]:
         "Last loss": figure("final_loss"),
         **{name: figure(name) for name in _SCORES if first[name] is not None},
         "MB received per step": figure("mean_bytes_received", 1e6),
+        "Fewest workers": str(min(row["fewest_workers"] for row in rows)),
     }
 
 

@@ -16,11 +16,13 @@ def save_tensors(
     path: Path, tensors: Mapping[str, Any], metadata: dict[str, str] | None = None
 ) -> None:
     with replacing(path) as scratch:
+        scratch.touch()
+        mode = scratch.stat().st_mode  # By the umask. safetensors makes a new file, of mode 600.
         try:
             safetensors.torch.save_file(separate(tensors), scratch, metadata or {"format": "pt"})
         except safetensors.SafetensorError as error:
             raise OSError(f"Cannot write {path}: {error}") from None
-        scratch.chmod(path.parent.stat().st_mode & 0o666)
+        scratch.chmod(mode)
 
 
 def separate(tensors: Mapping[str, Any]) -> dict[str, torch.Tensor]:

@@ -26,6 +26,7 @@ from bcgc_mpi.training.progress import Progress, Quiet
 from bcgc_mpi.training.saver import Saver, diverged
 from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.signals import Requests
+from bcgc_mpi.training.user_files import digests_of
 from bcgc_mpi.user_code import UserCode
 
 _LARGEST_DEFAULT_BATCH = 4096
@@ -44,6 +45,7 @@ def train(
 
     A run `in_sweep` prints no progress, scores the model only at its end, and keeps the workers.
     """
+    files = digests_of(settings)
     recipe = recipe_for(settings, data)
     torch.manual_seed(settings.seed)
     model = recipe.build()
@@ -61,7 +63,7 @@ def train(
         model, recipe.loss, data.train, check=own_code, **settings.for_connect()
     ) as master:
         assert master is not None
-        saver.recorder = recorder = _open_folder(master, settings, data)
+        saver.recorder = recorder = _open_folder(master, settings, data, files)
         recorder.on_wait, requests.training = saver.heed_signals, True
         master.load_state_dict(saver.position)
         for group, rate in zip(optimizer.param_groups, schedule.base_lrs, strict=True):
@@ -108,10 +110,11 @@ def _optimizer(settings: Settings, model: nn.Module, data: Data) -> tuple[Any, A
     return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
 
 
-def _open_folder(master: Master, settings: Settings, data: Data) -> Recorder:
+def _open_folder(master: Master, settings: Settings, data: Data, files: dict[str, str]) -> Recorder:
     recorder = engine_of(master).recorder
     assert recorder is not None
     recorder.facts |= {"options": dataclasses.asdict(settings), "data_sha256": data.digest}
+    recorder.facts["files_sha256"] = files
     settings.save()
     record = {"format_version": FORMAT_VERSION, "model": settings.model} | data.preprocessing
     write_json(settings.folder / "preprocessing.json", record)

@@ -13,9 +13,11 @@ from bcgc_mpi.flags import run
 from bcgc_mpi.runtime import process
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.transport.environment import give_way_if_crowded, launched
+from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.signals import Requests, ignore_signals
+from bcgc_mpi.training.sweep_settings import Sweep
 
-Flags = TypeVar("Flags")
+Flags = TypeVar("Flags", Settings, Sweep)
 
 
 @contextlib.contextmanager
@@ -54,7 +56,7 @@ def run_on_all_ranks(
         requests = Requests()
         settings = read(flags)
         log.info("Starting %d workers. Each loads PyTorch, which takes a while.", len(job.workers))
-        job.announce(None)
+        job.announce(settings.injects)
         with _importing():
             import torch._dynamo  # noqa: F401  The optimizer would load it.
 
@@ -69,13 +71,15 @@ def run_on_all_ranks(
 
 def _serve(job: Job) -> None:
     """Take part in each run that rank 0 announces. Waiting for another ends with the job."""
-    give_way_if_crowded()
-    job.announcement()  # The flags are good, so it is worth loading torch.
+    injects = job.announcement()  # The flags are good, so it is worth loading torch.
+    if injects:
+        give_way_if_crowded()
     with _importing():
         from bcgc_mpi.training.models import work
 
     while True:
         recipe, is_last = job.announcement()
         work(recipe)
+        gc.collect()  # A run's objects refer to each other, and hold its tensors.
         if is_last:
             return

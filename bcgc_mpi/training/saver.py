@@ -42,6 +42,11 @@ class Saver:
 
     def resume(self) -> None:
         saved = checkpoint.newest(self._folder)
+        if saved is None and (self._settings.folder / "summary.json").exists():
+            raise InputError(
+                f"The run in {self._settings.folder} is finished, and has no checkpoint to go on "
+                "from. Restore one, or start another run with a new --out."
+            )
         if saved is None:
             log.info("%s holds no checkpoint, so training starts at step 1.", self._settings.folder)
             return

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import datetime
-import itertools
+import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_text
 from bcgc_mpi.flags import Parser, read_config
 from bcgc_mpi.options import Options, checked_cut, option
-from bcgc_mpi.runs.folder import FORMAT_VERSION, check_free
+from bcgc_mpi.runs.folder import FORMAT_VERSION, check_free, is_restarted_in
 
 _RUNS = Path("runs")
 
@@ -83,6 +83,10 @@ class Settings(Options):
         return Path(self.out)
 
     @property
+    def injects(self) -> bool:
+        return self.inject != "off"
+
+    @property
     def declared_cut(self) -> str | int:
         """The built-in losses are means over samples, so by default a batch may be cut anywhere."""
         cut = (self.cut or "always").strip().lower()
@@ -131,6 +135,8 @@ def read_settings(argv: Sequence[str], description: str | None = None) -> Settin
         given["resume"] = True
     if "out" not in given:
         given["out"] = _latest_folder() if given.get("resume") else new_folder()
+    if is_restarted_in(Path(str(given["out"]))):
+        given |= {"resume": True, "overwrite": False}
     if given.get("resume") and (config := Path(str(given["out"])) / "config.toml").exists():
         given = read_config(config) | given
     version = given.pop("format_version", FORMAT_VERSION)
@@ -142,9 +148,8 @@ def read_settings(argv: Sequence[str], description: str | None = None) -> Settin
 
 
 def new_folder() -> Path:
-    name = datetime.datetime.now().strftime("%Y-%m-%d-%H%M%S")
-    names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
-    return next(_RUNS / name for name in names if not (_RUNS / name).exists())
+    """Return a name that no other job takes, even one that starts in the same second."""
+    return _RUNS / f"{datetime.datetime.now():%Y-%m-%d-%H%M%S}-{secrets.token_hex(3)}"
 
 
 def _latest_folder() -> Path:

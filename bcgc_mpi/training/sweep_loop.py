@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
+import gc
 import itertools
 import logging
 import time
@@ -14,8 +14,7 @@ from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.files import log, read_json
 from bcgc_mpi.gradients.layout import Layout
 from bcgc_mpi.planning.planner import check_route
-from bcgc_mpi.planning.stragglers import trace_path
-from bcgc_mpi.runs.folder import FORMAT_VERSION, claimed, run_files
+from bcgc_mpi.runs.folder import FORMAT_VERSION, RUN_PATTERNS, claimed, keep_copy, run_files
 from bcgc_mpi.runs.sweep_results import Entry, write_results
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.master.plans import first_plan, given_stragglers
@@ -23,41 +22,53 @@ from bcgc_mpi.training.datasets import Data, load_data
 from bcgc_mpi.training.loop import recipe_for, train
 from bcgc_mpi.training.settings import Settings
 from bcgc_mpi.training.signals import Requests
-from bcgc_mpi.training.sweep_settings import Sweep
-from bcgc_mpi.user_code import UserCode
+from bcgc_mpi.training.sweep_settings import SWEEP_FILE, Sweep
+from bcgc_mpi.training.user_files import digests_of, edited_since
+
+_PATTERNS = (
+    SWEEP_FILE,
+    "results.csv",
+    "report.html",
+    *(f"*/*/seed-*/{one}" for one in RUN_PATTERNS),
+)
+_START_ANEW = "Put it back as it was, or start again with --overwrite or a new --out."
 
 
 def run_sweep(job: Job, sweep: Sweep, requests: Requests) -> None:
-    """Make the runs that are not finished yet, and write the results of all.
-
-    Schemes take turns within each seed, so that a machine that drifts favours none of them.
-    """
-    grid = itertools.product(sweep.seeds, sweep.stragglers, sweep.schemes)
-    runs = {}
-    for seed, stragglers, scheme in grid:
-        settings = sweep.settings(stragglers, scheme, seed)
-        runs[Entry(stragglers, scheme, seed, settings.folder.relative_to(sweep.folder))] = settings
+    """Make the runs that are not finished yet, and write the results of all in the folder."""
+    runs = _runs_of(sweep)
+    every = _runs_of(sweep.whole)
+    workers = len(job.workers)
+    files = {entry: digests_of(run) for entry, run in runs.items()}
     data = load_data(sweep.common)
-    _check_plans(runs, sweep.common, data, len(job.workers))
-    with claimed(sweep.folder, overwrite=False, resume=True):
-        if sweep.common.overwrite:
-            for folder in sweep.folder.glob("*/*/seed-*"):
-                for path in run_files(folder):
-                    path.unlink()
-        pending = [entry for entry in runs if not _is_finished(runs[entry], len(job.workers))]
-        _warn_of_edits([runs[entry] for entry in runs.keys() - set(pending)])
+    _check_plans(runs, sweep.common, data, workers)
+    overwrite = sweep.common.overwrite
+    with claimed(sweep.folder, overwrite, not overwrite, _PATTERNS):
+        finished = {entry: run for entry, run in every.items() if _is_finished(run, workers)}
+        _refuse_edits(list(finished.values()), sweep.common.seed, data)
+        pending = [entry for entry in runs if entry not in finished]
         sweep.save()
-        log.info("%d runs, of which %d are still to make.", len(runs), len(pending))
+        log.info("%d runs, of which %d are still to make.", len(finished | runs), len(pending))
         started = time.monotonic()
         loaded = sweep.common.seed
         for done, entry in enumerate(pending, 1):
             name = f"{entry.scheme}, seed {entry.seed}, {entry.stragglers}"
+            run = runs[entry]
+            if digests_of(run) != files[entry]:
+                raise InputError(
+                    f"{name}: a file that this run reads has changed since the sweep began. Put it "
+                    f"back as it was, and go on with --resume {sweep.folder}"
+                )
+            if edited_since(run):  # Its checkpoint is of another experiment.
+                _set_aside(run)
             try:
                 with _only_warnings():
                     if entry.seed != loaded:  # The seed chooses the test part.
-                        data = load_data(runs[entry])
+                        data = load_data(run)
                         loaded = entry.seed
-                    summary = train(job, runs[entry], data, requests, in_sweep=True)
+                    summary = train(job, run, data, requests, in_sweep=True)
+                gc.collect()  # A run's objects refer to each other, and hold its tensors.
+                _refuse_fewer_workers(job, run)
                 if requests.stop:
                     raise TrainingError(f"Stopped by {requests.stop}.")
             except TrainingError as error:
@@ -70,8 +81,18 @@ def run_sweep(job: Job, sweep: Sweep, requests: Requests) -> None:
                 f"{summary['final_loss']:.4f}{', approximate' * summary['approximate']}. "
                 f"About {left:.0f} s left."
             )
-        log.info("\n%s", write_results(sweep.folder, list(runs), sweep.grid.target_loss))
+        entries = [entry for entry in every if entry in finished or entry in runs]
+        log.info("\n%s", write_results(sweep.folder, entries, sweep.grid.target_loss))
     log.info("See results.csv and report.html in %s.", sweep.folder)
+
+
+def _runs_of(sweep: Sweep) -> dict[Entry, Settings]:
+    """Schemes take turns within each seed, so that a machine that drifts favours none of them."""
+    runs = {}
+    for seed, stragglers, scheme in itertools.product(sweep.seeds, sweep.stragglers, sweep.schemes):
+        settings = sweep.settings(stragglers, scheme, seed)
+        runs[Entry(stragglers, scheme, seed, settings.folder.relative_to(sweep.folder))] = settings
+    return runs
 
 
 def _check_plans(runs: dict[Entry, Settings], common: Settings, data: Data, workers: int) -> None:
@@ -94,28 +115,30 @@ def _is_finished(settings: Settings, workers: int) -> bool:
     return (settings.folder / "summary.json").exists()
 
 
-def _warn_of_edits(finished: list[Settings]) -> None:
-    """Name each file of the user's that is newer than finished runs which have read it."""
-    outdated: collections.Counter[Path] = collections.Counter()
+def _refuse_edits(finished: list[Settings], seed: int, data: Data) -> None:
+    """New runs would be compared with those of another experiment. `data` is that of `seed`."""
     for run in finished:
-        ended = (run.folder / "summary.json").stat().st_mtime
-        outdated.update(path for path in _files_of(run) if path.stat().st_mtime > ended)
-    for path, count in sorted(outdated.items()):
-        log.warning(
-            "%s has changed since %d finished runs read it, and their results are kept. If the "
-            "change affects them, start again with --overwrite or a new --out.",
-            *(path, count),
+        if edited := edited_since(run):
+            raise InputError(f"{edited[0]} has changed since {run.folder} read it. {_START_ANEW}")
+        before = read_json(run.folder / "run.json", FORMAT_VERSION).get("data_sha256")
+        if run.seed == seed and before != data.digest:
+            raise InputError(f"The data has changed since {run.folder} read it. {_START_ANEW}")
+
+
+def _refuse_fewer_workers(job: Job, run: Settings) -> None:
+    """A run that has lost a worker for good is none of the sweep's, and no later one would be."""
+    if lost := job.absent | job.transport.dead:
+        raise TrainingError(
+            f"Rank {min(lost)} is lost, so this run had fewer workers than the others. It does not "
+            f"count, and is set aside in {_set_aside(run)}."
         )
 
 
-def _files_of(run: Settings) -> set[Path]:
-    """Return the user's files that a run's options name."""
-    options = (run.scheme, run.code, run.plan, run.stragglers, run.model, run.data)
-    paths = [code.path for value in options if (code := UserCode.named(str(value).strip()))]
-    paths += [Path(str(value)).expanduser() for value in (run.plan, run.data) if value]
-    if trace := trace_path(run.stragglers):
-        paths.append(trace)
-    return {path for path in paths if path.is_file()}
+def _set_aside(run: Settings) -> Path:
+    kept = keep_copy(run.folder)
+    for path in run_files(run.folder):
+        path.unlink()
+    return kept
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.files import write_text
 from bcgc_mpi.flags import Parser, read_config
 from bcgc_mpi.options import APPROXIMATE_SCHEMES, Checked, flag, option
-from bcgc_mpi.runs.folder import FORMAT_VERSION, check_free
+from bcgc_mpi.runs.folder import FORMAT_VERSION, check_free, is_restarted_in
 from bcgc_mpi.training.settings import Settings, new_folder
 
 #: It keeps a sweep's options, and marks its folder.
@@ -46,6 +46,23 @@ class Sweep:
     grid: Grid
     stragglers: tuple[str, ...]
     common: Settings
+    #: The sweep that its folder has held so far, if it is resumed.
+    earlier: Sweep | None = None
+
+    @property
+    def injects(self) -> bool:
+        return self.common.injects
+
+    @property
+    def whole(self) -> Sweep:
+        """The grid that covers both this one and the earlier one."""
+        if (earlier := self.earlier) is None:
+            return self
+        schemes = ",".join(dict.fromkeys([*earlier.schemes, *self.schemes]))
+        seeds = max(earlier.grid.seeds, self.grid.seeds)
+        grid = dataclasses.replace(self.grid, schemes=schemes, seeds=seeds)
+        stragglers = tuple(dict.fromkeys([*earlier.stragglers, *self.stragglers]))
+        return Sweep(grid, stragglers, self.common)
 
     @property
     def folder(self) -> Path:
@@ -91,7 +108,7 @@ class Sweep:
     def save(self) -> None:
         import tomli_w
 
-        text = tomli_w.dumps({"format_version": FORMAT_VERSION} | self.record())
+        text = tomli_w.dumps({"format_version": FORMAT_VERSION} | self.whole.record())
         write_text(self.folder / SWEEP_FILE, text)
 
 
@@ -138,6 +155,8 @@ def read_sweep(argv: Sequence[str], description: str | None = None) -> Sweep:
     if given.get("resume") and "out" not in given:
         raise InputError("Name the sweep to carry on with: --resume DIR.")
     saved = Path(str(given.setdefault("out", new_folder()))) / SWEEP_FILE
+    if is_restarted_in(saved.parent):
+        given |= {"resume": True, "overwrite": False}
     earlier = read_config(saved) if given.get("resume") and saved.exists() else {}
     sweep = _sweep_of(earlier | given)
     common = sweep.common
@@ -149,7 +168,9 @@ def read_sweep(argv: Sequence[str], description: str | None = None) -> Sweep:
                 "sweep by --resume, or replace it with --overwrite."
             )
     if earlier:
-        _check_same(_sweep_of(earlier), sweep)
+        before = _sweep_of(earlier)
+        _check_same(before, sweep)
+        return dataclasses.replace(sweep, earlier=before)
     return sweep
 
 

@@ -150,6 +150,14 @@ BENCHMARKS = {
         Run(3, "--repeats 7"),
         needs=(images, one_machine, two_cores),
     ),
+    "crowded-neighbours": Benchmark(
+        "noisy_neighbours.py",
+        REAL,
+        "The same, with more workers than cores",
+        Run(5, "--repeats 5 --steps 35"),
+        needs=(images, one_machine, two_cores),
+        least_ranks=5,
+    ),
     "sparse-embedding": Benchmark(
         "sparse_embedding.py", REAL, "A sparse embedding of a million rows", Run(3)
     ),

@@ -8,6 +8,7 @@ import dataclasses
 import datetime
 import json
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -57,7 +58,8 @@ def this_machine(threads: int | None = None) -> dict[str, Any]:
 def new_folder(args: argparse.Namespace, machines: Sequence[dict[str, Any]] = ()) -> Path:
     """With a result.json that has no table yet. `machines` are those of the ranks."""
     folder, ranks = free_folder(args.out, args.name), dict(enumerate(machines or [this_machine()]))
-    write_json(folder / "result.json", about(args.seed) | {"machines": ranks, "tables": {}})
+    record = about(args.seed) | {"flags": sys.argv[1:], "machines": ranks, "tables": {}}
+    write_json(folder / "result.json", record)
     return folder
 
 

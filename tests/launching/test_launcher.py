@@ -12,7 +12,7 @@ from bcgc_mpi.launching import survivors
 from bcgc_mpi.launching.command import Placement, add_launch_flags, placement_of
 from bcgc_mpi.launching.hosts import read_hosts
 from bcgc_mpi.launching.survivors import without
-from tests.launch import ROOT, run, tool
+from tests.launch import ROOT, mpirun, run, tool
 
 
 @pytest.mark.parametrize(("mpi", "other"), [("mpich", "openmpi"), ("openmpi", "mpich")])
@@ -36,6 +36,8 @@ if "mpi4py" in sys.argv[1]:
 from bcgc_mpi.runtime.process import start
 if start().is_master:
     time.sleep(0.5)
+    unclosed = open("unclosed", "w")
+    unclosed.write("kept")
     if int(sys.argv[2]):
         sys.exit(int(sys.argv[2]))
 if "frozen" in sys.argv[1] and start().transport.rank == 2:
@@ -45,15 +47,20 @@ if "frozen" in sys.argv[1] and start().transport.rank == 2:
 
 @pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
 @pytest.mark.parametrize(
-    ("workers", "exit", "wanted"),
-    [("--well", 3, 3), ("frozen", 3, 3), ("frozen,mpi4py", 3, 1), ("frozen,mpi4py", 0, 0)],
+    ("workers", "exit"), [("--well", 3), ("frozen", 0), ("frozen,mpi4py", 3), ("frozen,mpi4py", 0)]
 )
-def test_the_masters_exit_status_is_passed_on(mpi, workers, exit, wanted):
-    """mpi4py would wait for the frozen rank before the status is known, if it has started MPI."""
+def test_the_masters_exit_status_is_passed_on(mpi, workers, exit):
+    """mpi4py would wait for the frozen rank, if it has started MPI."""
     Path("script.py").write_text(SCRIPT)
     command = [tool(mpi, "bcgc"), "run", "-n", 3, "--interface", "lo", "script.py", workers]
     status, output = run([*command, exit], seconds=30)
-    assert (status, "can be learnt" in output) == (wanted, exit != wanted), output
+    assert (status, Path("unclosed").read_text()) == (exit, "kept"), output
+
+
+def test_a_bare_mpirun_that_must_abort_reports_no_success():
+    Path("script.py").write_text(SCRIPT)
+    status, output = run(mpirun("mpich", 3, "script.py", "frozen", 3), seconds=30)
+    assert (status, "bcgc run" in output) == (1, True), output
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """How a job ends and is interrupted, under real launchers."""
 
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -18,9 +19,18 @@ wanted = master.backward(batch)
 """
 
 
-def bcgc_run(mpi, script, *flags):
+def bcgc_run(mpi, script, *flags, workers=2):
     Path("script.py").write_text(script)
-    return [tool(mpi, "bcgc"), "run", "--workers", 2, "--interface", "lo", *flags, "script.py"]
+    return [
+        tool(mpi, "bcgc"),
+        "run",
+        "--workers",
+        workers,
+        "--interface",
+        "lo",
+        *flags,
+        "script.py",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -33,12 +43,85 @@ def bcgc_run(mpi, script, *flags):
     ids=["caught", "raised", "false"],
 )
 def test_a_run_is_complete_only_if_the_script_ends_with_0(end, status):
-    Path("script.py").write_text(BEGINNING + end)
-    found, output = run(mpirun("mpich", 2, "script.py"))
+    found, output = run(bcgc_run("mpich", BEGINNING + end, workers=1))
     assert found == status, output
     assert Path("it's a run/model.safetensors").exists()
-    summaries = [path.name for path in Path("it's a run").glob("*summary*")]
-    assert summaries == ["summary.json"] * (status == 0)
+    assert Path("it's a run/summary.json").exists() == (status == 0)
+
+
+def test_under_a_bare_mpirun_a_script_that_exits_is_saved_in_any_case():
+    Path("script.py").write_text(BEGINNING + "sys.exit(3)")
+    assert run(mpirun("mpich", 2, "script.py"))[0] == 3
+    assert Path("it's a run/summary.json").exists()
+
+
+AS_PYTHON_DOES = """
+import atexit, multiprocessing, pickle, sys, bcgc_mpi, beside
+class Own:
+    pass
+def annotated(number: int):
+    return number + beside.ONE
+if __name__ == "__main__" and bcgc_mpi.is_master():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        print(sys.argv, sys.path[0], __file__, annotated.__annotations__, pool.map(annotated, [1]))
+    atexit.register(lambda: print(pickle.dumps(Own())))
+"""
+
+
+def test_bcgc_run_runs_a_script_as_python_does():
+    Path("code").mkdir()
+    Path("code/beside.py").write_text("ONE = 1")
+    Path("code/script.py").write_text(AS_PYTHON_DOES)
+    program = ["code/script.py", "-n", "a b"]
+    plain = run([sys.executable, *program])
+    assert plain[0] == 0 and "[2]" in plain[1]
+    assert run([tool("mpich", "bcgc"), "run", "--workers=1", *program]) == plain
+
+
+EARLY = """
+import argparse, sys, bcgc_mpi
+if {}:
+    {}
+import torch
+bcgc_mpi.start(torch.nn.Linear(1, 1), print)
+"""
+WORKER, PARSE = "not bcgc_mpi.is_master()", "argparse.ArgumentParser().parse_args(['--typo'])"
+
+
+@pytest.mark.parametrize(
+    ("way", "who", "end", "words"),
+    [
+        ("mpich", WORKER, "sys.exit('no data here')", "no data here"),
+        ("mpich", WORKER, "sys.exit(0)", "Rank 1 has ended"),
+        ("bare", WORKER, PARSE, "--typo"),
+        ("bare", "bcgc_mpi.is_master()", "sys.exit('no data here')", "no data here"),
+        ("openmpi", WORKER, PARSE, "--typo"),
+    ],
+)
+def test_a_rank_that_ends_before_start_fails_the_job(way, who, end, words):
+    command = bcgc_run(way.replace("bare", "mpich"), EARLY.format(who, end), workers=1)
+    status, output = run(mpirun("mpich", 2, "script.py") if way == "bare" else command, seconds=60)
+    assert status != 0 and words in output, output
+
+
+@pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
+def test_a_bad_flag_on_every_rank_keeps_its_status_and_is_not_restarted(mpi):
+    status, output = run(bcgc_run(mpi, EARLY.format(True, PARSE), "--max-restarts=1"))
+    assert (status, output.count("--typo"), "Restart" in output) == (2, 3, False), output
+
+
+@pytest.mark.parametrize("how", ["stopped", "killed"])
+def test_under_ulfm_a_job_that_is_ended_as_it_starts_has_failed(how):
+    script = "import time\nprint('importing', flush=True)\ntime.sleep(600)"
+    if how == "stopped":
+        script = script.replace("600", "3") + "\nimport torch, bcgc_mpi\n" + BEGINNING
+    with Job(bcgc_run("openmpi", script), Path.cwd()) as job:
+        job.until(lambda: job.output.count("importing") == 3)
+        if how == "stopped":
+            job.process.terminate()
+        for process in [job.rank(rank) for rank in range(3)] if how == "killed" else ():
+            process.kill()
+        assert job.finish() != 0, job.output
 
 
 ON_HOSTS = """
@@ -57,19 +140,25 @@ def test_the_supervisor_of_several_hosts_hears_the_real_status(code, status):
 
 
 WINDS_UP = """
+import subprocess
 stop = []
 signal.signal(signal.SIGTERM, lambda *_: stop.append(True))
-print("running", flush=True)
+loader = iter(torch.utils.data.DataLoader([batch] * 100_000, None, num_workers=1))
+child = subprocess.Popen(["sleep", "600"])
+print("running", next(loader).shape, flush=True)
 while not stop:
     master.backward(batch)
 time.sleep(2.5)  # Longer than Open MPI's launcher would allow.
-assert abs(master.backward(batch) - wanted) < 1e-5 and master.plan.workers == 2
+for _ in range(5):
+    assert abs(master.backward(next(loader)) - wanted) < 1e-5 and master.plan.workers == 2
+assert child.poll() is None
+child.kill()
 print("saved")
 """
 
 
 @pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
-def test_rank_0_gets_sigterm_and_keeps_its_workers(mpi):
+def test_rank_0_gets_sigterm_and_keeps_its_workers_and_its_children(mpi):
     with Job(bcgc_run(mpi, BEGINNING + WINDS_UP), Path.cwd()) as job:
         job.until(lambda: "running" in job.output)
         job.process.terminate()

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
+from bcgc_mpi import report
 from tests.launch import Job, mpirun, run, tool
 from tests.ranks.common import distance, flat
 
@@ -82,7 +84,8 @@ print("still served", master.evaluate(torch.ones(8, 2)), flush=True)
 def test_the_job_ends_with_rank_0s_status(mpi, end, expected, words):
     Path("script.py").write_text(ENDING.format(end))
     launcher = [tool(mpi, "bcgc"), "run", "--workers", "2", "script.py"]
-    with Job(launcher if mpi == "ulfm" else mpirun(mpi, 3, "script.py"), Path.cwd()) as job:
+    program = [*["-m", "bcgc_mpi.run"] * ("sys.exit" in end), "script.py"]
+    with Job(launcher if mpi == "ulfm" else mpirun(mpi, 3, *program), Path.cwd()) as job:
         if end == INTERRUPTED:
             job.until(lambda: "only rank 0" in job.output)
             job.process.send_signal(signal.SIGINT)
@@ -93,10 +96,41 @@ def test_the_job_ends_with_rank_0s_status(mpi, end, expected, words):
     assert json.loads(Path("run/run.json").read_text())["workers"] == 2
 
 
-def test_one_process_starts_no_mpi():
-    Path("script.py").write_text(ENDING.format("assert 'mpi4py.MPI' not in sys.modules"))
-    status, output = run([sys.executable, "script.py"])
-    assert status == 0 and "no run is recorded" in output, output
+@pytest.mark.parametrize(("end", "status"), [("", 0), ("{}['culprit']", 1)])
+def test_one_process_starts_no_mpi_and_saves_its_run(end, status):
+    ending = "torch.nn.init.constant_(model.bias, 7)\nassert 'mpi4py.MPI' not in sys.modules\n"
+    Path("script.py").write_text(ENDING.format(ending + end))
+    found, output = run([sys.executable, "script.py"])
+    assert found == status, output
+    assert json.loads(Path("run/steps.jsonl").read_text())["step"] == 1
+    assert Path("run/summary.json").exists() == (status == 0)
+    if status == 0:
+        assert load_file("run/model.safetensors")["bias"].tolist() == [7]
+        report.main(["run"])
+
+
+HALF_MOVED = """
+import os, sys, torch, torch.distributed as dist, bcgc_mpi
+from torch.distributed.fsdp import fully_shard
+rank = int(os.environ["PMI_RANK"])
+dist.init_process_group("gloo", f"file://{os.getcwd()}/group", rank=rank, world_size=2)
+mesh = dist.device_mesh.init_device_mesh("cpu", (2,))
+layer, loss_fn = lambda: torch.nn.Linear(4, 6), lambda model, x: model(x).mean()
+for model in torch.nn.parallel.DistributedDataParallel(layer()), fully_shard(layer(), mesh=mesh):
+    try:
+        with bcgc_mpi.connect(model, loss_fn):
+            pass
+    except bcgc_mpi.InputError as error:
+        print(error, flush=True)
+bcgc_mpi.start(layer(), loss_fn)
+"""
+
+
+def test_what_is_left_of_ddp_or_fsdp_is_refused():
+    Path("script.py").write_text(HALF_MOVED)
+    status, output = run(mpirun("mpich", 2, "script.py"), env={"GLOO_SOCKET_IFNAME": "lo"})
+    remedies = ("Remove DistributedDataParallel", "remove fully_shard", "Remove init_process_group")
+    assert status == 2 and all(remedy in output for remedy in remedies), output
 
 
 ACCELERATE = """

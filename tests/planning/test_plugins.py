@@ -89,6 +89,11 @@ def test_the_command_takes_all_three_from_a_file(capsys):
         ("stragglers", lambda rng, steps, workers: np.ones(workers), r"shape .*not \(4,\)"),
         ("stragglers", lambda rng, steps, workers: -np.ones((steps, workers)), "one is -1"),
         ("stragglers", lambda rng, steps, workers: np.full((steps, workers), np.nan), "is nan"),
+        (
+            "stragglers",
+            lambda rng, steps, workers: np.full((steps, workers), np.inf),
+            "ever answer",
+        ),
         ("stragglers", lambda steps: None, r"\(rng, steps, workers\), it raised TypeError"),
         ("scheme", lambda *_: [(0, 100)], "list of Block"),
         ("scheme", lambda *_: [Block(0, 99)], "sum to 99, not 100"),

@@ -10,6 +10,7 @@ import numpy as np
 from bcgc_mpi.planning import Block
 from bcgc_mpi.runtime.mailbox import Mailbox
 from bcgc_mpi.runtime.master.balanced.links import Links
+from bcgc_mpi.runtime.process import run_program
 from bcgc_mpi.runtime.protocol import PartialSum, Weights
 from bcgc_mpi.runtime.transport.channel import BARE_TAG, MOST_SMALL, Channel
 from tests.ranks.common import (
@@ -203,7 +204,7 @@ def ends_frozen():
     return found
 
 
-if __name__ == "__main__":
+def _main(_):
     main(
         own_code_with_two_frozen,
         one_then_all_but_one,
@@ -213,3 +214,7 @@ if __name__ == "__main__":
         killed,
         ends_frozen,
     )
+
+
+if __name__ == "__main__":
+    run_program(_main, ())  # The job ends with a frozen rank, so it must know the status.

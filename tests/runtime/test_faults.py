@@ -70,3 +70,8 @@ def test_killed_relays_and_workers_are_survived_with_ulfm(mpi, tmp_path):
 def test_a_death_in_the_middle_of_a_large_message_does_not_block_the_master(tmp_path):
     status, output = run(mpirun("ulfm-tcp", 13, "-m", "tests.ranks.deaths"), tmp_path, 60)
     assert (status, "12 deaths were noticed" in output) == (0, True), output
+
+
+def test_a_connection_that_breaks_after_the_news_of_a_death_does_not_abort_the_master(tmp_path):
+    status, output = run(mpirun("ulfm-tcp", 3, "-m", "tests.ranks.late_break"), tmp_path, 60)
+    assert (status, "2 deaths were noticed" in output) == (0, True), output

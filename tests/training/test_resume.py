@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -99,3 +100,21 @@ def test_no_rank_outlives_a_killed_mpirun():
         job.until(lambda: steps_logged() >= 1)
         psutil.Process(job.process.pid).kill()
         assert job.finish() == -signal.SIGKILL
+
+
+SMALL = ["--workers=1", "--interface=lo", "--model=linear", "--inject=off", "--out=run"]
+
+
+def test_a_finished_run_with_no_checkpoint_is_not_resumed_and_a_restart_does_not_resume_it():
+    train = [tool("mpich", "bcgc"), "train", *SMALL]
+    assert run([*train, "--steps=5"])[0] == 0
+    with Job([*train, "--steps=5", "--lr=0.5", "--overwrite", "--max-restarts=1"], ".") as job:
+        job.until(lambda: "Starting" in job.output)
+        job.rank(1).kill()
+        assert job.finish() == 0 and "Restart 1" in job.output, job.output
+    summary = Path("run/summary.json").read_text()
+    assert json.loads(summary)["options"]["lr"] == 0.5 and "Resuming" not in job.output
+    shutil.rmtree("run/checkpoints")
+    status, output = run([*train, "--resume", "--steps=2"])
+    assert (status, "has no checkpoint" in output) == (2, True), output
+    assert Path("run/summary.json").read_text() == summary and steps_logged() == 5

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -17,8 +18,8 @@ from bcgc_mpi.runs.sweep_results import mean_and_margin
 from bcgc_mpi.training.datasets import load_data
 from bcgc_mpi.training.loop import recipe_for
 from bcgc_mpi.training.settings import Settings
-from bcgc_mpi.training.sweep_loop import _warn_of_edits
 from bcgc_mpi.training.sweep_settings import read_sweep
+from bcgc_mpi.training.user_files import digests_of, edited_since
 from tests.launch import Job, run, tool
 
 
@@ -95,9 +96,12 @@ def test_a_stopped_sweep_is_resumed_and_each_run_is_plain_gradient_descent():
         assert job.finish() != 0 and "go on with --resume s" in job.output, job.output
         assert "Go on with" not in job.output  # As a single run would advise.
     finished = {path: path.read_bytes() for path in Path("s").glob("*/*/*/summary.json")}
-    Path("times.csv").touch()
+    times = Path("times.csv").read_text()
+    Path("times.csv").write_text(times.replace("3", "4"))
     status, output = run([*sweep, "--resume", "s"])
-    assert "times.csv has changed since" in output
+    assert status == 2 and "times.csv has changed since" in output, output
+    Path("times.csv").write_text(times)
+    status, output = run([*sweep, "--resume", "s"])
     assert status == 0 and f"of which {8 - len(finished)} are still to make" in output, output
     assert 2 <= len(finished) < 8 and all(
         path.read_bytes() == old for path, old in finished.items()
@@ -116,12 +120,64 @@ def test_a_stopped_sweep_is_resumed_and_each_run_is_plain_gradient_descent():
     assert Path("s/report.html").read_text().count("<h2>Stragglers") == 2
 
 
-def test_edits_are_found_in_each_kind_of_file_also_below_the_home_folder(monkeypatch, caplog):
+@pytest.mark.parametrize("with_digests", [True, False])
+def test_edits_are_found_in_each_kind_of_file_also_below_the_home_folder(monkeypatch, with_digests):
     monkeypatch.setenv("HOME", str(Path.cwd()))
-    for name in ("old.py", "summary.json", "mine.py", "times.csv", "rows.csv", "optimal"):
+    edited = ["mine.py", "rows.csv", "times.csv"]
+    for name in ("old.py", "optimal", *edited):
         Path(name).touch()
-        os.utime(name, (0, {"old.py": 1, "summary.json": 2}.get(name, 3)))
+        os.utime(name, (0, 1))
     files = {"model": "~/mine.py:net", "stragglers": "fit:~/times.csv", "data": "~/rows.csv"}
-    _warn_of_edits([Settings(scheme="optimal", code="old.py:groups", out=".", **files)])
-    named = [Path(message.partition(" has changed")[0]).name for message in caplog.messages]
-    assert named == ["mine.py", "rows.csv", "times.csv"]
+    settings = Settings(scheme="optimal", code="old.py:groups", out=".", **files)
+    digests = {"files_sha256": digests_of(settings)} if with_digests else {}
+    Path("run.json").write_text(json.dumps({"format_version": 1} | digests))
+    os.utime("run.json", (0, 2))
+    for name in ("optimal", *edited):
+        Path(name).write_text("edited")
+    assert sorted(path.name for path in edited_since(settings)) == edited
+
+
+QUICK = "--model linear --steps 8 --out s --interface lo"
+
+
+def results():
+    return list(csv.DictReader(Path("s/results.csv").read_text().splitlines()))
+
+
+def test_a_sweep_that_is_resumed_with_other_schemes_keeps_the_old_ones():
+    sweep = [tool("mpich", "bcgc"), "sweep", "--workers=1", "--inject=off", *QUICK.split()]
+    assert run([*sweep, "--schemes=balanced", "--seeds=2"])[0] == 0
+    status, output = run([*sweep, "--resume", "--schemes=uncoded", "--seeds=1"])
+    assert status == 0, output
+    made = [(row["scheme"], row["seed"]) for row in results()]
+    assert sorted(made) == [("balanced", "0"), ("balanced", "1"), ("uncoded", "0")]
+    assert read_sweep(["--resume=s"]).schemes == ["balanced", "uncoded"]
+
+
+def test_a_run_that_has_lost_a_worker_is_made_again_with_all_of_them():
+    sweep = [tool("openmpi", "bcgc"), "sweep", "--workers=2", "--max-restarts=1", *QUICK.split()]
+    flags = ["--schemes=uncoded", "--seeds=3", "--pass-seconds=0.03"]
+    with Job([*sweep, *flags], Path.cwd()) as job:
+        job.until(lambda: "[1/3]" in job.output)
+        job.rank(2).kill()
+        assert job.finish() == 0 and "Rank 2 is lost" in job.output, job.output
+    assert [row["fewest_workers"] for row in results()] == ["2"] * 3
+
+
+COUNTED = """
+import weakref, torch
+alive = weakref.WeakSet()
+def net():
+    print("models alive:", len(alive), flush=True)
+    model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 10))
+    alive.add(model)
+    return model
+"""
+
+
+def test_no_rank_keeps_the_models_of_finished_runs():
+    Path("mine.py").write_text(COUNTED)
+    sweep = [tool("mpich", "bcgc"), "sweep", "--workers=1", "--inject=off", *QUICK.split()]
+    status, output = run([*sweep, "--schemes=balanced", "--seeds=4", "--model=mine.py:net"])
+    assert status == 0, output
+    assert re.findall(r"alive: (\d)", output) == ["0"] * 9

@@ -31,8 +31,9 @@ class Placement:
         self._by_machine: dict[str, list[Peer]] = {}
         self._grouped = 0
 
-    def resources(self, peer: Peer) -> Resources:
-        crowds = self.crowding > 1 and peer in self._sharing(self._master)
+    def resources(self, peer: Peer, injected: bool) -> Resources:
+        """If slowdowns are `injected`, the workers mostly sleep, and the master's speed counts."""
+        crowds = injected and self.crowding > 1 and peer in self._sharing(self._master)
         niceness = os.getpriority(os.PRIO_PROCESS, 0) if crowds else None
         return Resources(self.device(peer), self._threads[peer.rank], self.own_core(peer), niceness)
 

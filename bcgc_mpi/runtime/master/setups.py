@@ -90,7 +90,7 @@ class Setups:
             shares=self.shares(peer),
             seed=options.seed,
             inject=options.inject,
-            resources=self._placement.resources(peer),
+            resources=self._placement.resources(peer, injected=options.inject != "off"),
             loaders=self._holdings.loaders,
             repeated=options.verify or not self._plan.on_demand,
             group=self._loop.multiple_of,

@@ -8,7 +8,6 @@ import fcntl
 import math
 import os
 import platform
-import signal
 import socket
 import stat
 import sys
@@ -18,19 +17,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bcgc_mpi.runtime.transport import exiting
-
 _LAUNCHERS = {
     "Open MPI": ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     "MPICH": ("PMI_RANK", "PMI_SIZE"),
     "Slurm": ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 }
-#: A variable by which `bcgc` asks for `tell_supervisor`'s lines, and how those begin.
-WATCHED, WORD = "BCGC_WATCHED", "\x1ebcgc:"
-#: The variable in which `bcgc` passes on its own command line, for the run folder.
-COMMAND = "BCGC_COMMAND"
-#: What `bcgc` sends Open MPI's launcher in place of SIGTERM.
-NOTICE_SIGNAL = signal.SIGUSR2
 #: Set where OMP_NUM_THREADS is `bcgc`'s share for each worker, and no choice of the user's.
 SHARED_THREADS = "BCGC_SHARED_THREADS"
 #: How many ranks are on this host. Each mpirun sets one of these.
@@ -87,17 +78,12 @@ def survives_kills() -> bool:
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
 
 
-def tell_supervisor(word: object) -> None:
-    """Write a line for `bcgc` to the standard error, if it has asked for those."""
-    if WATCHED in os.environ:
-        with contextlib.suppress(OSError):
-            os.write(2, f"{WORD}{word}\n".encode())
-
-
-def tell_supervisor_the_status() -> None:
-    """Tell `bcgc` the exit status, once the C library knows it."""
-    if WATCHED in os.environ:
-        exiting.run_with_status(f'echo "{WORD}$status" >&2')
+def is_hydras_child() -> bool:
+    """Whether MPICH's launcher has started this very process. A rank's children look like it."""
+    with contextlib.suppress(OSError):
+        parent = Path(f"/proc/{os.getppid()}/comm").read_text()
+        return "MPI_LOCALNRANKS" in os.environ and "pmi_proxy" in parent
+    return False
 
 
 def deliver_output() -> None:
@@ -174,7 +160,10 @@ def wait_for_turn(waits: bool) -> None:
 
 
 def give_way(master_niceness: int) -> None:
-    """Every step waits on the master, so it goes first where it shares too few cores."""
+    """Let the master go first, where a few cores stand in for many machines.
+
+    This is only for injected slowdowns. In real work it would give the cores to any neighbour.
+    """
     _set_niceness(master_niceness + 10)
 
 

@@ -49,7 +49,7 @@ class Resources(NamedTuple):
     threads: int
     #: A core to stay on.
     core: int | None
-    #: The master's niceness, if the two compete for cores.
+    #: The master's niceness, if the two compete for cores while slowdowns are injected.
     give_way_to: int | None
 
 

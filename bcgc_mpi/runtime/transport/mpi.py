@@ -7,16 +7,15 @@ import ctypes
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime.transport import environment, exiting
+from bcgc_mpi.runtime.transport import environment
 from bcgc_mpi.runtime.transport.background import PollingThread
 from bcgc_mpi.runtime.transport.environment import (
     ULFM_VARIABLES,
-    deliver_output,
     launched,
     local_ranks,
     survives_kills,
@@ -51,6 +50,13 @@ def library() -> Any:
     return MPI
 
 
+def keep_from_finalizing() -> None:
+    """If the script imports mpi4py itself, that would wait at exit even for a dead rank."""
+    import mpi4py
+
+    mpi4py.rc.finalize = False
+
+
 def vendor() -> tuple[str, tuple[int, ...]]:
     name, version = library().get_vendor()
     return name, tuple(version)
@@ -59,6 +65,13 @@ def vendor() -> tuple[str, tuple[int, ...]]:
 def _await(request: Any) -> None:
     while not request.Test():
         time.sleep(0.001)
+
+
+class _Send(NamedTuple):
+    """A send under ULFM, and its receiver."""
+
+    request: Any
+    rank: int
 
 
 class SystemClock:
@@ -122,6 +135,8 @@ class MpiTransport:
         self.threads_allowed = mpi.Query_thread() == mpi.THREAD_MULTIPLE
         #: The ranks that MPI has reported dead, which it does only with ULFM.
         self.dead: set[int] = set()
+        self._ulfm = survives_kills()
+        self._abandoned: list[Any] = []
         self._status = mpi.Status()
         self._comm, request = mpi.COMM_WORLD.Idup()
         _await(request)
@@ -171,14 +186,30 @@ class MpiTransport:
         return [every[at : at + size].decode().rstrip() for at in range(0, len(every), size)]
 
     def send(self, buffer: Any, rank: int, tag: int) -> Any:
-        return self._guarded(self._comm.Isend, [buffer, self._mpi.BYTE], rank, tag)
+        request = self._guarded(self._comm.Isend, [buffer, self._mpi.BYTE], rank, tag)
+        return _Send(request, rank) if self._ulfm and request is not None else request
 
     def receive(self, buffer: Any, rank: int, tag: int) -> Any:
         return self._guarded(self._comm.Irecv, [buffer, self._mpi.BYTE], rank, tag)
 
     def finished(self, request: Any) -> bool | None:
         """Whether the request has completed; None if the other rank has died."""
+        if isinstance(request, _Send):
+            return self._sent(request)
         return None if request is None else self._guarded(request.Test)
+
+    def _sent(self, send: _Send) -> bool | None:
+        """A send to a dead rank is never tested, since that would free it.
+
+        Open MPI fails such a send when it hears of the death, and again when the connection breaks.
+        If it has been freed in between, the second failure aborts this rank.
+        """
+        complete = send.request.Get_status()
+        self._note_deaths()
+        if send.rank in self.dead:
+            self._abandoned.append(send.request)  # MPI may still read its buffer.
+            return None
+        return complete and self._guarded(send.request.Test)
 
     def take(self, buffer: Any, tag: int) -> int | None:
         """Receive a short message if one is waiting, and return its sender."""
@@ -216,10 +247,15 @@ class MpiTransport:
         except self._mpi.Exception as error:
             if not self._is_a_death(error):
                 raise
-        failed = self._comm.Get_failed()
-        self.dead.update(failed.Translate_ranks(None, self._comm.group))
-        self._comm.Ack_failed(failed.size)
+        self._note_deaths()
         return None
+
+    def _note_deaths(self) -> None:
+        failed = self._comm.Get_failed()
+        if failed.size > len(self.dead):
+            self.dead.update(failed.Translate_ranks(None, self._comm.group))
+            self._comm.Ack_failed(failed.size)
+        failed.free()
 
     def meet(self) -> None:
         """A barrier, so only for start-up."""
@@ -239,20 +275,11 @@ class MpiTransport:
             self._mpi.COMM_WORLD.Abort(status)
         os._exit(status)
 
-    def abort_at_exit(self, status: Callable[[], int]) -> None:
-        """Abort the job once Python has wholly finished, with the status that it exits with.
+    def abort_at_exit(self, status: int) -> None:
+        """Abort the job once Python has wholly finished, so that the script's files are closed."""
+        from mpi4py.run import set_abort_status
 
-        Where that status cannot be learnt, `status()` is used.
-        """
-        if self.self_finalizing:
-            from mpi4py.run import set_abort_status
-
-            set_abort_status(status() or 256)  # 0 would not abort, and 256 is 0 as an exit status.
-            return
-        abort = getattr(ctypes.CDLL(self._mpi.__file__), "MPI_Abort", None)
-        if abort is None or not exiting.call_with_status(abort, self._mpi.COMM_WORLD.handle):
-            deliver_output()
-            self.abort(status())
+        set_abort_status(status or 256)  # 0 would not abort, and 256 is 0 as an exit status.
 
     def kill(self, ranks: Iterable[int]) -> None:
         """Have Open MPI's launcher kill these ranks. With ULFM, no MPI call does that."""

@@ -1,4 +1,6 @@
 import json
+import os
+import re
 import sys
 from pathlib import Path
 
@@ -74,3 +76,23 @@ def test_rank_0_keeps_the_threads_that_its_script_has_set():
     status, output = run(command, env={"OMP_NUM_THREADS": None, "MKL_NUM_THREADS": None})
     assert status == 0, output
     assert json.loads(Path("found.json").read_text()) == [1]
+
+
+PRIORITY = """
+import os, torch, bcgc_mpi
+def loss_fn(model, batch):
+    return {"loss": model(batch).mean(), "niceness": os.nice(0)}
+for inject in ("off", "measured"):
+    options = {"cut": "always", "check": False, "inject": inject, "slowdown": 1}
+    with bcgc_mpi.connect(torch.nn.Linear(1, 1), loss_fn, **options) as master:
+        if master:
+            master.backward(torch.ones(4, 1))
+            print("workers give way by", round(master.metrics["niceness"]) - os.nice(0))
+"""
+
+
+def test_crowded_workers_lower_their_priority_only_while_slowdowns_are_injected():
+    Path("script.py").write_text(PRIORITY)
+    core = str(min(os.sched_getaffinity(0)))
+    status, output = run(["taskset", "-c", core, *mpirun("mpich", 3, "script.py")])
+    assert (status, re.findall(r"give way by (\d+)", output)) == (0, ["0", "10"]), output

@@ -1,0 +1,78 @@
+"""Gives a Hugging Face script its rank from the start.
+
+The script must see a world of one process, or its batches would be divided among the ranks. So
+Accelerate starts no group, calls every rank process 0, and has no barrier. `know_rank` mends that.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import accelerate
+from transformers import TrainingArguments
+
+from bcgc_mpi.integrations.bridge import Session
+from bcgc_mpi.runtime import process
+from bcgc_mpi.runtime.transport.environment import launched
+
+_RELEASE = ("main_process_first", b"")
+
+
+class RankState:
+    """Accelerate's state of the process, but with a given rank.
+
+    The state itself is shared by all `TrainingArguments`, and each new one resets it.
+    """
+
+    def __init__(self, rank: int) -> None:
+        self.process_index = self.local_process_index = rank
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(accelerate.PartialState(), name)
+
+
+def take_rank(args: TrainingArguments) -> None:
+    """Only rank 0 is to save and to log."""
+    args._n_gpu = min(args.n_gpu, 1)  # As the Trainer does, to keep DataParallel away.
+    if rank := launched()[1]:
+        args.distributed_state = RankState(rank)
+        state = accelerate.PartialState()
+        state.process_index = state.local_process_index = rank
+
+
+def know_rank() -> None:
+    """From now on each `TrainingArguments` has its rank, and `main_process_first` orders them."""
+    stock = TrainingArguments.__post_init__
+
+    @functools.wraps(stock)
+    def with_rank(args: TrainingArguments) -> None:
+        stock(args)
+        take_rank(args)
+
+    TrainingArguments.__post_init__ = with_rank
+    TrainingArguments.main_process_first = _rank_0_first
+    accelerate.PartialState.main_process_first = _rank_0_first
+    accelerate.PartialState.local_main_process_first = _rank_0_first
+
+
+@contextlib.contextmanager
+def _rank_0_first(*_: Any, **__: Any) -> Iterator[None]:
+    """Rank 0 is the only main process, on any host. It never waits for the workers."""
+    job = process.start()
+    if Session.running:  # Within `train`, rank 0 runs the loop alone.
+        yield
+    elif job.is_master:
+        try:
+            yield
+        finally:
+            job.announce(_RELEASE)
+    else:
+        while (news := job.announcement()) != _RELEASE:
+            if news is None:  # Rank 0 has been interrupted, and says so itself.
+                raise SystemExit(0)
+        yield
