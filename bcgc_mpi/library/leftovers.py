@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -40,7 +39,7 @@ def refuse_process_group() -> None:
         )
 
 
-def refuse_wrappers(parts: Sequence[Any]) -> None:
+def refuse_wrappers(model: nn.Module) -> None:
     """Their collectives expect every rank to make the same passes."""
     if _group_size() == 1:
         return
@@ -52,7 +51,7 @@ def refuse_wrappers(parts: Sequence[Any]) -> None:
         FSDPModule: "Each worker needs the whole model, so remove fully_shard",
         nn.SyncBatchNorm: "Use plain BatchNorm",
     }
-    for module in nn.ModuleList(one for one in parts if isinstance(one, nn.Module)).modules():
+    for module in model.modules():
         for kind, remedy in remedies.items():
             if isinstance(module, kind):
                 raise InputError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import functools
 import os
 import sys
 import traceback
@@ -40,11 +39,10 @@ def start(
     global _started
     alone = process.alone()
     out = arguments.get("out")
-    if not alone:
-        process.start()
+    if not alone and process.start().is_master:
         leftovers.refuse_sharded_loaders()
         leftovers.refuse_process_group()
-    elif out is not None and (earlier := _recording.pop(os.path.abspath(out), None)):
+    if out is not None and (earlier := _recording.pop(os.path.abspath(out), None)):
         earlier.close()  # A notebook's cell is run again.
     session = contextlib.ExitStack()
     master = session.enter_context(connect(model, loss_fn, dataset, **arguments))
@@ -118,15 +116,17 @@ def connect(
             "The workers have been serving since start(), and do not run the rest of the script. "
             "For a second model, use `with bcgc_mpi.connect(...)` for each."
         )
-    job, objective = (
-        None if process.alone() else process.start(),
-        functools.partial(Objective, model, loss_fn, collate_fn, sync, frozen),
-    )
+
+    def objective() -> Objective:
+        built = Objective(model, loss_fn, collate_fn, sync, frozen)
+        leftovers.refuse_wrappers(built.whole)
+        return built
+
+    job = None if process.alone() else process.start()
     given = {"dataset": dataset, "validation": validation}
     datasets = {name: own for name, own in given.items() if own is not None}
     if job:
         leftovers.refuse_sharded_loaders()
-        leftovers.refuse_wrappers([model, *sync] if isinstance(sync, list | tuple) else [model])
         hide_launcher()
         job.sessions += 1
     # Imported here, so that workers never load the planner and SciPy.

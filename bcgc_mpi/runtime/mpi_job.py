@@ -71,8 +71,9 @@ class MpiJob(Job):
         """MPI_Finalize waits for every rank, so it is called only once all have shown up."""
         if os.getpid() != self._process:
             return
-        # Now, since the launcher's own word may never come if a silent host holds up MPI.
-        supervisor.tell(self.status)
+        if self.status is not None:
+            # Now, since the launcher's own word may never come if a silent host holds up MPI.
+            supervisor.tell(self.status)
         if self.transport.finalized:
             return
         whole = self._dismiss() if self.is_master else self._await_dismissal()

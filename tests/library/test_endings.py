@@ -79,10 +79,12 @@ def test_bcgc_run_runs_a_script_as_python_does():
 
 
 EARLY = """
-import argparse, sys, bcgc_mpi
+import argparse, contextlib, sys, bcgc_mpi
 if {}:
     {}
 import torch
+with contextlib.suppress(bcgc_mpi.TrainingError), bcgc_mpi.connect(torch.nn.Linear(1, 1), print):
+    pass  # As Hydra does, which then goes on to its next job.
 bcgc_mpi.start(torch.nn.Linear(1, 1), print)
 """
 WORKER, PARSE = "not bcgc_mpi.is_master()", "argparse.ArgumentParser().parse_args(['--typo'])"

@@ -130,7 +130,8 @@ def test_what_is_left_of_ddp_or_fsdp_is_refused():
     Path("script.py").write_text(HALF_MOVED)
     status, output = run(mpirun("mpich", 2, "script.py"), env={"GLOO_SOCKET_IFNAME": "lo"})
     remedies = ("Remove DistributedDataParallel", "remove fully_shard", "Remove init_process_group")
-    assert status == 2 and all(remedy in output for remedy in remedies), output
+    assert status == 2 and all(output.count(remedy) == 1 for remedy in remedies), output
+    assert output.count("error:") == 1
 
 
 ACCELERATE = """

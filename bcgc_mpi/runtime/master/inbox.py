@@ -110,12 +110,14 @@ class Inbox:
     def _comes_or_goes(self, source: int, message: protocol.Hello | protocol.Left) -> None:
         ends = isinstance(message, protocol.Left) and message.job
         if ends or message.session > self._job.sessions:
-            self._for_later.append((source, message))
             if ends and source not in self._left:
+                self._left.add(source)
+                self.mailbox.deferred.append((source, message))  # Any later session ends alike.
                 raise TrainingError(
-                    f"Rank {source} has ended while rank 0 is inside connect(). Every rank must "
-                    "call connect(), and equally often."
+                    f"Rank {source} has ended while rank 0 is inside start() or connect(). See "
+                    "whether it has said why. Every rank must make those calls, and equally often."
                 )
+            self._for_later.append((source, message))
         elif message.session == self._job.sessions and isinstance(message, protocol.Hello):
             greeting = Greeting.from_json(message.json, source)
             peer = Peer(source, greeting)

@@ -35,7 +35,7 @@ class Placement:
         """If slowdowns are `injected`, the workers mostly sleep, and the master's speed counts."""
         crowds = injected and self.crowding > 1 and peer in self._sharing(self._master)
         niceness = os.getpriority(os.PRIO_PROCESS, 0) if crowds else None
-        return Resources(self.device(peer), self._threads[peer.rank], self.own_core(peer), niceness)
+        return Resources(self.device(peer), self._threads[peer.rank], niceness)
 
     def machines(self) -> dict[int, dict[str, Any]]:
         """By rank, what each computes on."""
@@ -110,15 +110,3 @@ class Placement:
             return self._master.machine.whole_cores if self.crowding <= 1 else 1
         workers = max(len(self._sharing(peer)), 1)
         return max(peer.machine.whole_cores // workers, 1)
-
-    def own_core(self, peer: Peer) -> int | None:
-        """A core for this worker alone, if the workers just fill the cores that the master uses.
-
-        Otherwise two that wake while the master still runs would queue for one core.
-        """
-        cores, sharing = peer.machine.cores, self._sharing(peer)
-        filled = len(sharing) == len(cores) == peer.machine.core_count
-        alike = all(other.machine.cores == cores for other in sharing)
-        if filled and alike and peer in self._sharing(self._master):
-            return cores[sum(other.rank < peer.rank for other in sharing)]
-        return None

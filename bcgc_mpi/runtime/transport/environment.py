@@ -62,6 +62,12 @@ def local_ranks() -> int:
     return next(told, math.ceil(launched()[2] / hosts))
 
 
+def on_one_host() -> bool:
+    """Whether the launcher says that all the job's ranks are on this host."""
+    told = any(name in os.environ for name in (*_LOCAL_RANKS, "SLURM_STEP_NUM_NODES"))
+    return told and local_ranks() == launched()[2]
+
+
 def in_slurm_shell() -> bool:
     """`srun -n 21 --pty bash` makes a shell look like rank 0 of 21, and so all that it starts."""
     if "SLURM_PTY_PORT" not in os.environ or any(name in os.environ for name in _LOCAL_RANKS):
@@ -125,14 +131,12 @@ def whole_cores() -> int:
 
 
 @contextlib.contextmanager
-def scheduling_restored() -> Iterator[None]:
+def priority_restored() -> Iterator[None]:
     """As far as the system allows: raising the priority again takes a privilege."""
-    niceness, allowed = os.getpriority(os.PRIO_PROCESS, 0), cores()
+    niceness = os.getpriority(os.PRIO_PROCESS, 0)
     try:
         yield
     finally:
-        keep_to(allowed)
-        wait_for_turn(False)
         if os.getpriority(os.PRIO_PROCESS, 0) != niceness:
             _set_niceness(niceness)
 
@@ -146,19 +150,6 @@ def _set_niceness(niceness: int) -> None:
             Path("/proc/self/autogroup").write_text(str(min(niceness, 19)))
 
 
-def keep_to(allowed: list[int]) -> None:
-    """Run this thread on those cores alone."""
-    with contextlib.suppress(AttributeError, OSError):
-        os.sched_setaffinity(0, allowed)
-
-
-def wait_for_turn(waits: bool) -> None:
-    """If so, this thread takes no core from another as it wakes. Its share of the time stays."""
-    with contextlib.suppress(AttributeError, OSError):
-        if os.sched_getscheduler(0) == (os.SCHED_OTHER if waits else os.SCHED_BATCH):
-            os.sched_setscheduler(0, os.SCHED_BATCH if waits else os.SCHED_OTHER, os.sched_param(0))
-
-
 def give_way(master_niceness: int) -> None:
     """Let the master go first, where a few cores stand in for many machines.
 
@@ -169,7 +160,7 @@ def give_way(master_niceness: int) -> None:
 
 def give_way_if_crowded() -> None:
     """The same from the start, if the whole job is on this host and has too few cores there."""
-    if local_ranks() == launched()[2] > (os.cpu_count() or 1) + 1:
+    if on_one_host() and launched()[2] > (os.cpu_count() or 1) + 1:
         give_way(os.getpriority(os.PRIO_PROCESS, 0))
 
 

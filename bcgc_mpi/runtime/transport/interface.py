@@ -47,8 +47,6 @@ class Resources(NamedTuple):
 
     device: str | None
     threads: int
-    #: A core to stay on.
-    core: int | None
     #: The master's niceness, if the two compete for cores while slowdowns are injected.
     give_way_to: int | None
 
@@ -125,4 +123,4 @@ class Transport(Protocol):
         """Prepare the process for a session, and afterwards undo what `use` has done."""
 
     def use(self, resources: Resources) -> None:
-        """Keep to the core and the priority that the master has chosen."""
+        """Keep to the priority that the master has chosen."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from bcgc_mpi.runtime.transport.environment import launched, local_ranks
+from bcgc_mpi.runtime.transport.environment import on_one_host
 
 _VARIABLES = {
     # UCX and libfabric, which MPICH uses and Open MPI may, listen on each interface that they use.
@@ -18,6 +18,6 @@ _VARIABLES = {
 
 def keep_to_loopback() -> None:
     """Call this before MPI starts. A variable that the user has set stays as it is."""
-    if local_ranks() == launched()[2] > 1:
+    if on_one_host():
         for name, value in _VARIABLES.items():
             os.environ.setdefault(name, value)

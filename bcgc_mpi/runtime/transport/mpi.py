@@ -168,13 +168,10 @@ class MpiTransport:
     @contextlib.contextmanager
     def in_session(self) -> Iterator[None]:
         environment.keep_heap()
-        with environment.scheduling_restored() if self.rank else contextlib.nullcontext():
+        with environment.priority_restored() if self.rank else contextlib.nullcontext():
             yield
 
     def use(self, resources: Resources) -> None:
-        if resources.core is not None:
-            environment.keep_to([resources.core])
-            environment.wait_for_turn(True)  # Or the master could not finish waking the others.
         if resources.give_way_to is not None:
             environment.give_way(resources.give_way_to)
 

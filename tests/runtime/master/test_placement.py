@@ -19,22 +19,6 @@ def peer(rank, cores=(4, 6), machine="one", quota=None):
     return Peer(rank, Greeting(Machine("host", machine, "", "cpu", list(cores), count, count)))
 
 
-@pytest.mark.parametrize(
-    ("workers", "cores"),
-    [
-        ([peer(2), peer(1), peer(3, machine="two")], [6, 4, None]),
-        ([peer(1)], [None]),
-        ([peer(1), peer(2), peer(3)], [None] * 3),
-        ([peer(1, quota=1), peer(2, quota=1)], [None] * 2),
-        ([peer(1), peer(2, (6, 7))], [None] * 2),
-        ([peer(1, machine="two"), peer(2, machine="two")], [None] * 2),
-    ],
-)
-def test_workers_get_a_core_each_only_if_they_just_fill_the_masters(workers, cores):
-    shared = Placement({worker.rank: worker for worker in workers}, peer(0).machine)
-    assert list(map(shared.own_core, workers)) == cores
-
-
 def test_each_machines_cores_are_shared_among_its_workers():
     eight = range(8)
     workers = [peer(1, eight), peer(2, eight), peer(3, eight, "two"), peer(4, eight, "three", 2)]
@@ -96,3 +80,11 @@ def test_crowded_workers_lower_their_priority_only_while_slowdowns_are_injected(
     core = str(min(os.sched_getaffinity(0)))
     status, output = run(["taskset", "-c", core, *mpirun("mpich", 3, "script.py")])
     assert (status, re.findall(r"give way by (\d+)", output)) == (0, ["0", "10"]), output
+
+
+def test_workers_that_just_fill_the_cores_may_still_use_any_of_them():
+    script = PRIORITY.replace("os.nice(0)", "len(os.sched_getaffinity(0))")
+    Path("script.py").write_text(script)
+    two = ",".join(map(str, sorted(os.sched_getaffinity(0))[:2]))
+    status, output = run(["taskset", "-c", two, *mpirun("mpich", 3, "script.py")])
+    assert (status, re.findall(r"give way by (\S+)", output)) == (0, ["0", "0"]), output

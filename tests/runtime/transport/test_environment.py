@@ -3,7 +3,10 @@ import sys
 import threading
 import time
 
+import pytest
+
 from bcgc_mpi.runtime.transport.environment import deliver_output
+from bcgc_mpi.runtime.transport.loopback import keep_to_loopback
 
 
 def test_output_is_read_before_an_abort(monkeypatch):
@@ -25,3 +28,19 @@ def test_output_is_read_before_an_abort(monkeypatch):
     launcher.join()
     os.close(reading)
     assert waited
+
+
+@pytest.mark.parametrize(
+    ("told", "alone"),
+    [
+        ({"MPI_LOCALNRANKS": "4"}, True),
+        ({"MPI_LOCALNRANKS": "2", "SLURM_STEP_NUM_NODES": "1"}, False),
+        ({"SLURM_STEP_NUM_NODES": "1"}, True),
+        ({"SLURM_STEP_NUM_NODES": "2"}, False),
+        ({}, False),
+    ],
+)
+def test_a_job_keeps_to_loopback_only_if_its_launcher_says_that_it_can(told, alone, monkeypatch):
+    monkeypatch.setattr("os.environ", {"PMI_RANK": "0", "PMI_SIZE": "4"} | told)
+    keep_to_loopback()
+    assert ("UCX_NET_DEVICES" in os.environ) == alone
