@@ -23,8 +23,8 @@ import socket
 import subprocess
 import sys
 import tempfile
-import threading
 import time
+import types
 from pathlib import Path
 from typing import Any
 
@@ -54,17 +54,18 @@ ARGUMENTS = {
     "use_cpu": True,
 }
 NAME, SHARE, WARM_UP, SLOWNESS = "sentence-transformers/all-MiniLM-L6-v2", 16, 3, 3
+#: Each worker's own. It is passed in `frozen`, so that writing to it does not end the sharing.
+CLOCK = types.SimpleNamespace(began=0.0)
 
 
 def slow_down(model: torch.nn.Module, slow: bool) -> None:
     """Every rank has the hooks, since a worker's model follows rank 0's."""
-    clock = threading.local()
 
     def begin(*_: Any) -> None:
-        clock.began = time.thread_time()
+        CLOCK.began = time.thread_time()
 
     def end(*_: Any) -> None:
-        time.sleep(slow * (SLOWNESS - 1) * (time.thread_time() - clock.began))
+        time.sleep(slow * (SLOWNESS - 1) * (time.thread_time() - CLOCK.began))
         begin()
 
     model.register_forward_pre_hook(begin)
@@ -133,7 +134,7 @@ def train_dpo(ours: bool, steps: int, slow: bool, seed: int) -> float:
         if ours:
             from bcgc_mpi.integrations.transformers import distribute
 
-            distribute(trainer)
+            distribute(trainer, frozen=[CLOCK])
         slow_down(model, slow)
         slow_down(reference, slow)
         return mean_step(trainer)
@@ -169,8 +170,9 @@ def train(kind: Any, steps: int, batches: int, slow: bool, padded: bool, seed: i
 def rank(side: str, steps: int, seed: int, path: Path, dpo: bool) -> None:
     keep_heap()
     if side == "ours":
-        from bcgc_mpi.integrations.transformers import BcgcTrainer as kind
+        from bcgc_mpi.integrations.transformers import BcgcTrainer
 
+        kind = functools.partial(BcgcTrainer, bcgc_options={"frozen": [CLOCK]})
         number, batches, slow = launched()[1], OUR_BATCHES, 1
     else:
         from transformers import Trainer as kind

@@ -246,6 +246,7 @@ def workers(
         if options.out is not None:
             recorder = Recorder(engine, options, objective.model, model.samples)
             engine.recorder = closing.enter_context(recorder)
+            closing.callback(setattr, engine, "recorder", None)  # A cycle would keep the buffers.
         try:
             yield engine
         finally:

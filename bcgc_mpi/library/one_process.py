@@ -114,4 +114,5 @@ def one_process(
             samples = data[DATA].ring.size if DATA in data else 0
             recorder = Recorder(engine, options, objective.model, samples)
             engine.recorder = closing.enter_context(recorder)
+            closing.callback(setattr, engine, "recorder", None)
         yield engine

@@ -118,10 +118,14 @@ def _is_finished(settings: Settings, workers: int) -> bool:
 def _refuse_edits(finished: list[Settings], seed: int, data: Data) -> None:
     """New runs would be compared with those of another experiment. `data` is that of `seed`."""
     for run in finished:
+        record = read_json(run.folder / "run.json", FORMAT_VERSION)
         if edited := edited_since(run):
-            raise InputError(f"{edited[0]} has changed since {run.folder} read it. {_START_ANEW}")
-        before = read_json(run.folder / "run.json", FORMAT_VERSION).get("data_sha256")
-        if run.seed == seed and before != data.digest:
+            by_date = " If only its date is new, set that back with `touch -d 2000-01-01 FILE`."
+            raise InputError(
+                f"{edited[0]} has changed since {run.folder} read it. {_START_ANEW}"
+                + by_date * ("files_sha256" not in record)
+            )
+        if run.seed == seed and record.get("data_sha256") != data.digest:
             raise InputError(f"The data has changed since {run.folder} read it. {_START_ANEW}")
 
 

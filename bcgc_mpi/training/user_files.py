@@ -43,6 +43,7 @@ def edited_since(run: Settings) -> list[Path]:
         return []
     files = _files_of(run)
     before = read_json(record, FORMAT_VERSION).get("files_sha256")
-    if before is None:  # The format does not promise them.
+    if before is None:  # The format promises only the data's digest, so the rest go by their dates.
+        files.pop("data", None)
         return [path for path in files.values() if path.stat().st_mtime > record.stat().st_mtime]
     return [files[name] for name, digest in digests_of(run).items() if digest != before.get(name)]

@@ -7,13 +7,14 @@ import csv
 import dataclasses
 import datetime
 import json
+import logging
 import os
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bcgc_mpi.files import write_json
+from bcgc_mpi.files import log, write_json
 from bcgc_mpi.runs.provenance import provenance
 from bcgc_mpi.runtime.transport.environment import machine
 
@@ -32,7 +33,15 @@ def parser(description: str | None, name: str, repeats: int = 0) -> argparse.Arg
     if repeats:
         flags.add_argument("--repeats", type=int, default=repeats, help="turns for each rival")
     flags.set_defaults(name=name)
+    log.addFilter(_only_shared_steps)
     return flags
+
+
+def _only_shared_steps(notice: logging.LogRecord) -> bool:
+    """Rank 0 is never slowed down, so a benchmark whose steps it computes would flatter us."""
+    if notice.getMessage().startswith("Rank 0 computes"):
+        raise SystemExit(f"error: this is no measurement. {notice.getMessage()}")
+    return True
 
 
 def free_folder(wanted: Path | None, name: str) -> Path:

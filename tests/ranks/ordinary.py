@@ -1,6 +1,7 @@
 """Loops that write, cut and count as people's do, each beside one plain process."""
 
 import collections
+import logging
 from types import SimpleNamespace
 
 import numpy as np
@@ -342,4 +343,6 @@ def drawn_writes():
 
 
 if __name__ == "__main__":
+    # How long a look takes depends on the other tests.
+    logging.getLogger("bcgc_mpi").addFilter(lambda said: "Looking for" not in said.getMessage())
     main(*CASES, drawn_writes, shared=False)

@@ -134,7 +134,9 @@ def test_edits_are_found_in_each_kind_of_file_also_below_the_home_folder(monkeyp
     os.utime("run.json", (0, 2))
     for name in ("optimal", *edited):
         Path(name).write_text("edited")
-    assert sorted(path.name for path in edited_since(settings)) == edited
+    by_date = ["mine.py", "times.csv"]  # Every run has a digest of its data.
+    found = sorted(path.name for path in edited_since(settings))
+    assert found == (edited if with_digests else by_date)
 
 
 QUICK = "--model linear --steps 8 --out s --interface lo"
