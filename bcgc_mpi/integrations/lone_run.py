@@ -38,11 +38,11 @@ class LoneRun:
 
     def computed(self, model: nn.Module, step: int, loss: torch.Tensor | None) -> None:
         """The folder is opened only now, since the framework may build the model late."""
-        from bcgc_mpi.library.trainer_port import LonePort
-
         if self._options.get("out") is None:
             return
         if self._port is None:
+            from bcgc_mpi.library.trainer_port import LonePort
+
             master = self._exits.enter_context(connect(model, model, **self._options))
             assert master is not None
             self._port = LonePort(master)

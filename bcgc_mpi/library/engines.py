@@ -23,7 +23,7 @@ from bcgc_mpi.library.signals import signals_deferred
 from bcgc_mpi.library.step_loop import StepLoop
 from bcgc_mpi.options import LoopOptions, Options
 from bcgc_mpi.planning.plan import Plan
-from bcgc_mpi.runs.recorder import Recorder, Timeline, step_record
+from bcgc_mpi.runs.recorder import Recorder, Timeline, recording, step_record
 from bcgc_mpi.runtime.job import Job
 from bcgc_mpi.runtime.master.coordinator import Coordinator
 from bcgc_mpi.runtime.master.model import SharedModel
@@ -243,10 +243,7 @@ def workers(
         closing.enter_context(coordinator.assembled())
         idle = closing.enter_context(contextlib.closing(IdleWorkers(objective.whole)))
         engine = Workers(coordinator, idle)
-        if options.out is not None:
-            recorder = Recorder(engine, options, objective.model, model.samples)
-            engine.recorder = closing.enter_context(recorder)
-            closing.callback(setattr, engine, "recorder", None)  # A cycle would keep the buffers.
+        closing.enter_context(recording(engine, options, objective.model, model.samples))
         try:
             yield engine
         finally:

@@ -23,7 +23,7 @@ from bcgc_mpi.library.plain import Result, compute_plainly
 from bcgc_mpi.options import LoopOptions, Options
 from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH
 from bcgc_mpi.planning.planner import plain_plan
-from bcgc_mpi.runs.recorder import Recorder, step_record
+from bcgc_mpi.runs.recorder import Recorder, recording, step_record
 from bcgc_mpi.runtime.transport.environment import machine
 from bcgc_mpi.samples.datasets import WholeData
 from bcgc_mpi.state.graph import Graph
@@ -109,10 +109,6 @@ def one_process(
 ) -> Iterator[OneProcess]:
     """Begin a session with no workers."""
     engine = OneProcess(objective, data, options, loop)
-    with contextlib.ExitStack() as closing:
-        if options.out is not None:
-            samples = data[DATA].ring.size if DATA in data else 0
-            recorder = Recorder(engine, options, objective.model, samples)
-            engine.recorder = closing.enter_context(recorder)
-            closing.callback(setattr, engine, "recorder", None)
+    samples = data[DATA].ring.size if DATA in data else 0
+    with recording(engine, options, objective.model, samples):
         yield engine

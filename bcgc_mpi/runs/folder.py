@@ -117,9 +117,10 @@ def rewind(folder: Path, step: int) -> None:
     finished = (folder / "summary.json").exists()
     last = max((record["step"] for record in read_log(folder / "steps.jsonl")), default=0)
     if last > step and (finished or not step):
+        copy = keep_copy(folder)
         log.warning(
             "%s holds a run of %d steps, and this one goes on from %s. That run is kept in %s.",
-            *(folder, last, f"step {step}" if step else "no checkpoint", keep_copy(folder)),
+            *(folder, last, f"step {step}" if step else "no checkpoint", copy),
         )
     (folder / "summary.json").unlink(missing_ok=True)
     for name in LOGS:

@@ -7,7 +7,7 @@ import datetime
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol, Self, TextIO
 
@@ -36,6 +36,8 @@ def step_record(step: int, sums: Sums, seconds: float) -> dict[str, Any]:
 
 class Engine(Protocol):
     """What computes the steps: the workers, or one process."""
+
+    recorder: Recorder | None
 
     @property
     def step(self) -> int:
@@ -216,6 +218,16 @@ class Recorder:
             "plan": self._engine.plan.to_dict(),
         }
         write_json(self.folder / "summary.json", self.summary)
+
+
+@contextlib.contextmanager
+def recording(engine: Engine, options: Options, model: nn.Module, samples: int) -> Iterator[None]:
+    """Give the engine a recorder meanwhile, if the options name a run folder."""
+    with contextlib.ExitStack() as closing:
+        if options.out is not None:
+            engine.recorder = closing.enter_context(Recorder(engine, options, model, samples))
+            closing.callback(setattr, engine, "recorder", None)  # A cycle would keep the buffers.
+        yield
 
 
 def _tensorboard_writer() -> Any:
