@@ -3,16 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from bcgc_mpi.cluster.host.environment import launched
 from bcgc_mpi.errors import InputError, TrainingError
-from bcgc_mpi.runtime.transport.environment import launched
 from bcgc_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from bcgc_mpi.gradients.objective import per_sample
-    from bcgc_mpi.library.checkpoint import load_checkpoint, save_checkpoint
+    from bcgc_mpi.cli.training.predict import load_predictor
+    from bcgc_mpi.files.checkpoints import load_checkpoint, save_checkpoint
     from bcgc_mpi.library.master import Master
     from bcgc_mpi.library.session import connect, start
-    from bcgc_mpi.training.predict import load_predictor
+    from bcgc_mpi.passes.objective import per_sample
 
 __all__ = [
     "InputError",
@@ -32,10 +32,10 @@ __all__ = [
 _HOMES = {
     "Master": "library.master",
     "connect": "library.session",
-    "load_checkpoint": "library.checkpoint",
-    "load_predictor": "training.predict",
-    "per_sample": "gradients.objective",
-    "save_checkpoint": "library.checkpoint",
+    "load_checkpoint": "files.checkpoints",
+    "load_predictor": "cli.training.predict",
+    "per_sample": "passes.objective",
+    "save_checkpoint": "files.checkpoints",
     "start": "library.session",
 }
 
@@ -56,6 +56,6 @@ def __getattr__(name: str) -> Any:
 
 
 if launched()[2] > 1:
-    from bcgc_mpi.runtime.process import prepare
+    from bcgc_mpi.cluster.mpi.process import prepare
 
     prepare()

@@ -15,6 +15,8 @@ from typing import Any, Self
 from bcgc_mpi.errors import InputError, suggestion
 
 PAPER_STRAGGLERS = "shifted-exp:mu=1e-3,t0=100"
+#: The most samples in one pass, unless --micro-batch or the plan says otherwise.
+DEFAULT_MICRO_BATCH = 1024
 #: Each has a code of its own, which may decode only approximately.
 APPROXIMATE_SCHEMES = ("ignore-stragglers", "erasurehead", "bernoulli")
 #: The paper's, which `planning.schemes` solves, and then our own.
@@ -50,7 +52,7 @@ def option(
     metavar: str | None = None,
     pluggable: bool = False,
 ) -> Any:
-    """A dataclass field that carries its help text and its valid values.
+    """Return a dataclass field that carries its help text and its valid values.
 
     A `pluggable` one also takes a plug-in, which is checked where it is used.
     """
@@ -67,7 +69,7 @@ def choices_of(field: dataclasses.Field[Any]) -> Sequence[str]:
 
 
 def types_of(options: type) -> dict[str, type]:
-    """Each field's type, without its `| None`."""
+    """Return each field's type, without its `| None`."""
     hints = typing.get_type_hints(options)
     return {name: (typing.get_args(hint) or (hint,))[0] for name, hint in hints.items()}
 
@@ -121,10 +123,12 @@ def _converted(name: str, value: Any, kind: type) -> Any:
 
 
 def _check_range(field: dataclasses.Field[Any], value: Any) -> None:
-    name, least, choices = flag(field.name), field.metadata["least"], choices_of(field)
+    name = flag(field.name)
+    least = field.metadata["least"]
+    choices = choices_of(field)
     if choices and value not in choices:
-        own = ", or FILE.py:NAME" * field.metadata["pluggable"]
-        raise InputError(f"{name} {value} is unknown. Choose from {', '.join(choices)}{own}.")
+        or_file = ", or FILE.py:NAME" * field.metadata["pluggable"]
+        raise InputError(f"{name} {value} is unknown. Choose from {', '.join(choices)}{or_file}.")
     if isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value}.")
     if isinstance(value, int) and value >= 2**63:
@@ -173,6 +177,9 @@ class PlanOptions(Checked):
     )
     decimal: str | None = option(
         None, "the decimal mark of the table or trace (default: detected)", choices=(".", ",")
+    )
+    encoding: str | None = option(
+        None, "the encoding of the table or trace (default: UTF-8)", metavar="NAME"
     )
     no_header: bool = option(False, "the first row of the table or trace is data")
     min_redundancy: int = option(0, "lost workers to ride out with no pause", least=0)
@@ -230,6 +237,10 @@ class Options(PlanOptions):
     overwrite: bool = option(False, "replace the run that --out holds")
     resume: bool = option(False, "carry on with the run that --out holds")
     tensorboard: bool = option(False, "also write TensorBoard events to the run folder")
+
+    @property
+    def injects(self) -> bool:
+        return self.inject != "off"
 
 
 @dataclass(frozen=True)

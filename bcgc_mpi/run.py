@@ -10,8 +10,8 @@ import types
 from collections.abc import Sequence
 from pathlib import Path
 
+from bcgc_mpi.cluster.mpi import process
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.runtime import process
 
 
 def run_script(argv: Sequence[str]) -> None:

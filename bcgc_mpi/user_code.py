@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bcgc_mpi.errors import InputError, in_brief
-from bcgc_mpi.files import reading
+from bcgc_mpi.files.text import reading
 from bcgc_mpi.options import plugin_name
 
 
@@ -65,9 +65,11 @@ class UserCode:
 
     def _lacking(self) -> InputError:
         variables = self._variables().items()
-        own = [name for name, value in variables if getattr(value, "__module__", 0) == self._key]
+        defined = [
+            name for name, value in variables if getattr(value, "__module__", 0) == self._key
+        ]
         return InputError(
-            f"{self.path} has no function {self.name!r}. It has: {', '.join(own) or 'none'}."
+            f"{self.path} has no function {self.name!r}. It has: {', '.join(defined) or 'none'}."
         )
 
 
@@ -105,6 +107,10 @@ class Plugin:
         except Exception as error:
             # The first frame that is not ours is the user's.
             frames = traceback.extract_tb(error.__traceback__)
-            own = next((frame for frame in frames if frame.filename != __file__), None)
-            place = f" at {Path(own.filename).name}, line {own.lineno}" if own else ""
+            users_frame = next((frame for frame in frames if frame.filename != __file__), None)
+            place = (
+                f" at {Path(users_frame.filename).name}, line {users_frame.lineno}"
+                if users_frame
+                else ""
+            )
             raise self.error(f"{what} raised {in_brief(error)}{place}") from error

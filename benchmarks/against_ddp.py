@@ -92,8 +92,8 @@ def main() -> None:
 
 def draws(options: dict[str, Any], seed: int, steps: int, workers: int) -> np.ndarray | None:
     """What the runtime will inject, for DDP to meet too."""
+    from bcgc_mpi.library.injection import Injection
     from bcgc_mpi.planning import parse_stragglers
-    from bcgc_mpi.runtime.master.injection import Injection
 
     if options["inject"] == "off":
         return None
@@ -104,7 +104,7 @@ def draws(options: dict[str, Any], seed: int, steps: int, workers: int) -> np.nd
 
 
 def conclude(folder: Path, curves: dict[str, list[Curve]], warm_up: int) -> None:
-    from bcgc_mpi.runs import charts
+    from bcgc_mpi.cli.report import charts
 
     seconds = {name: step_seconds(own, warm_up) for name, own in curves.items()}
     theirs = np.array(curves["DDP"][0].losses)

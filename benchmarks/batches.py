@@ -23,7 +23,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import bcgc_mpi
-from bcgc_mpi.training.models import cnn
+from bcgc_mpi.cli.training.models import cnn
 
 SHARE, SAMPLES, WARM_UP = 128, 8192, 5
 

@@ -32,7 +32,7 @@ from harness.turns import ratio, take_turns
 from torch import nn
 from torch.utils.data import Dataset
 
-from bcgc_mpi.training.models import cnn
+from bcgc_mpi.cli.training.models import cnn
 
 WARM_UP = 10
 

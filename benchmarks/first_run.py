@@ -24,8 +24,8 @@ import psutil
 from harness.results import new_folder, parser, report
 from harness.turns import Spread, take_turns
 
-from bcgc_mpi.files import read_json
-from bcgc_mpi.launching.installation import find_installation
+from bcgc_mpi.cli.launcher.installation import find_installation
+from bcgc_mpi.files.text import read_json
 
 HERE = Path(__file__).resolve().parents[1]
 

@@ -34,9 +34,9 @@ def write(path: Path, rows: int, missing: float) -> None:
 
 def measure(path: Path, ours: bool) -> tuple[float, int]:
     """The seconds, and the growth of the peak memory in MB."""
-    import bcgc_mpi.training.tables  # noqa: F401
-    from bcgc_mpi.training.datasets import load_data
-    from bcgc_mpi.training.settings import Settings
+    import bcgc_mpi.cli.training.tables  # noqa: F401
+    from bcgc_mpi.cli.training.datasets import load_data
+    from bcgc_mpi.cli.training.settings import Settings
 
     before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
     load_data(Settings(data=str(path), target="label")) if ours else pd.read_csv(path)

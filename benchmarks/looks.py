@@ -27,9 +27,8 @@ from harness.turns import Spread, take_turns
 from real_work import CASES, NAMES, WARM_UP, workload
 from torch.utils.data import TensorDataset
 
-from bcgc_mpi.library.engines import Workers
-from bcgc_mpi.library.step_loop import StepLoop
-from bcgc_mpi.runtime.worker.passes import Passes
+from bcgc_mpi.cluster.worker.runner import Runner
+from bcgc_mpi.library.step import Workers
 from bcgc_mpi.state.copy import Copy
 from bcgc_mpi.state.watch import Watch
 
@@ -37,11 +36,11 @@ GIGABYTE_STEPS = 30
 WAITED_FOR, MEANWHILE = "the step waits for, %", "rank 0 meanwhile, %"
 #: All that the looks add to a step, apart from `Watch.over_pass`.
 TIMED = [
-    (StepLoop, "_look", WAITED_FOR),
+    (Workers, "_look", WAITED_FOR),
     (Workers, "replay", WAITED_FOR),
     (Copy, "apply", WAITED_FOR),
     (Copy, "arrived", WAITED_FOR),
-    (StepLoop, "_look_further", MEANWHILE),
+    (Workers, "_look_further", MEANWHILE),
 ]
 
 
@@ -54,7 +53,7 @@ class Stopwatch(contextlib.ExitStack):
         self.step = 0
         for owner, name, kind in TIMED:
             self.enter_context(mock.patch.object(owner, name, self._timed(owner, name, kind)))
-        over_pass, begin_step = Watch.over_pass, Passes.begin
+        over_pass, begin_step = Watch.over_pass, Runner.begin
 
         @contextlib.contextmanager
         def around_pass(*arguments: Any, **keywords: Any) -> Iterator[Any]:
@@ -62,12 +61,12 @@ class Stopwatch(contextlib.ExitStack):
                 with self._counting(WAITED_FOR, sign=-1):
                     yield effects
 
-        def counting_steps(passes: Passes, step: Any) -> Any:
+        def counting_steps(passes: Runner, step: Any) -> Any:
             self.step = step.number
             return begin_step(passes, step)
 
         self.enter_context(mock.patch.object(Watch, "over_pass", around_pass))
-        self.enter_context(mock.patch.object(Passes, "begin", counting_steps))
+        self.enter_context(mock.patch.object(Runner, "begin", counting_steps))
 
     @contextlib.contextmanager
     def _counting(self, kind: str, sign: int = 1) -> Iterator[None]:

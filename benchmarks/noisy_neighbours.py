@@ -34,7 +34,7 @@ from harness.peer import (
 from harness.results import parser, report
 from harness.turns import take_turns
 
-from bcgc_mpi.training.models import cnn
+from bcgc_mpi.cli.training.models import cnn
 
 WARM_UP = 5
 BUSY = """

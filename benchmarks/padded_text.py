@@ -32,7 +32,7 @@ from harness.turns import ratio, take_turns
 from torch import distributed, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from bcgc_mpi.runtime.transport.environment import keep_heap
+from bcgc_mpi.native import keep_heap
 
 SHARE, WARM_UP = 32, 4
 

@@ -14,9 +14,9 @@ from harness.results import parser, report
 from harness.turns import ratio, take_turns
 
 import bcgc_mpi
+from bcgc_mpi.cli.training.models import Recipe
+from bcgc_mpi.files.run_folder import read_log
 from bcgc_mpi.options import PAPER_STRAGGLERS, Options
-from bcgc_mpi.runs.folder import read_log
-from bcgc_mpi.training.models import Recipe
 
 WARM_UP = 2
 
@@ -31,8 +31,8 @@ def main() -> None:
     recipe = Recipe("mlp", torch.zeros(1, 1, 8, 8), 10, "classification")
     folder, data = begin(args), None
     if folder:
-        from bcgc_mpi.training.datasets import load_data
-        from bcgc_mpi.training.settings import Settings
+        from bcgc_mpi.cli.training.datasets import load_data
+        from bcgc_mpi.cli.training.settings import Settings
 
         data = load_data(Settings()).train
 

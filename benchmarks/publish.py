@@ -22,8 +22,9 @@ from harness.headlines import headline_plot
 from harness.results import FORMAT_VERSION, markdown
 
 from bcgc_mpi import InputError
-from bcgc_mpi.files import read_json, write_json
-from bcgc_mpi.flags import Parser, run
+from bcgc_mpi.cli.flags import Parser, run
+from bcgc_mpi.files.text import read_json
+from bcgc_mpi.files.writing import write_json
 
 FIGURES = ROOT / "docs/figures"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,7 +13,7 @@ import numpy as np
 from harness.results import new_folder, parser, report
 from harness.turns import Spread, ratio, take_turns
 
-from bcgc_mpi.balancing.simulator import simulate_steps
+from bcgc_mpi.balanced.scheduling.simulator import simulate_steps
 
 SHARE, OVERHEAD, WARM_UP = 64, 4, 3
 

@@ -40,11 +40,12 @@ from harness.page import write_page
 from harness.results import FORMAT_VERSION, about, free_folder
 
 from bcgc_mpi import InputError
+from bcgc_mpi.cli.flags import Parser, run
+from bcgc_mpi.cli.launcher.command import add_launch_flags, placement_of
+from bcgc_mpi.cluster.mpi.transport import vendor
 from bcgc_mpi.errors import suggestion
-from bcgc_mpi.files import read_json, write_json
-from bcgc_mpi.flags import Parser, run
-from bcgc_mpi.launching.command import add_launch_flags, placement_of
-from bcgc_mpi.runtime.transport.mpi import vendor
+from bcgc_mpi.files.text import read_json
+from bcgc_mpi.files.writing import write_json
 
 HERE = Path(__file__).resolve().parent
 Record = dict[str, Any]

@@ -34,7 +34,8 @@ from harness.models import paragraphs
 from harness.results import new_folder, parser, report
 from harness.turns import ratio, take_turns
 
-from bcgc_mpi.runtime.transport.environment import keep_heap, launched
+from bcgc_mpi.cluster.host.environment import launched
+from bcgc_mpi.native import keep_heap
 
 CASES = {
     "Cut or filled to 64 tokens, with no padding": True,

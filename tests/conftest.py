@@ -7,7 +7,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.register_profile("long", settings.get_profile("seeded"), max_examples=5000)
 settings.load_profile("seeded")
 
-LONGEST = ("tests", "training", "runtime", "gradients", "checking", "benchmarks", "integrations")
+LONGEST = ("tests", "training", "cluster", "passes", "library", "benchmarks", "integrations")
 
 
 def pytest_collection_modifyitems(items):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from bcgc_mpi import InputError, __version__
+from bcgc_mpi.cli.training.settings import read_settings
 from bcgc_mpi.planning import Plan
-from bcgc_mpi.training.settings import read_settings
 
 WATCH = """
 import atexit, runpy, sys
@@ -71,7 +71,7 @@ def test_bad_input_is_one_line_and_status_two():
 
 def test_flags_override_a_config_and_a_run_writes_its_own():
     Path("job.toml").write_text(
-        "Steps = 7\r\nbatch-size = 9\r\nlr = 1\r\ncode = 'Cyclic'\r\n", encoding="utf-16"
+        "Steps = 7\r\nbatch-size = 9\r\nlr = 1\r\ncode = 'Cyclic'\r\n", encoding="utf-8-sig"
     )
     settings = read_settings(["--config", "job.toml", "--steps", "8", "--out", "."])
     assert (settings.steps, settings.batch_size, settings.lr) == (8, 9, 1.0)

@@ -18,12 +18,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bcgc_mpi import InputError, load_checkpoint, save_checkpoint
-from bcgc_mpi.launching.hosts import read_hosts
-from bcgc_mpi.library import checkpoint
+from bcgc_mpi.cli.launcher.hosts import read_hosts
+from bcgc_mpi.cli.training.datasets import load_data
+from bcgc_mpi.cli.training.settings import Settings, read_settings
+from bcgc_mpi.files import checkpoints as checkpoint
+from bcgc_mpi.files.weights import save_tensors
 from bcgc_mpi.planning import Plan, parse_stragglers
-from bcgc_mpi.runs.weights import save_tensors
-from bcgc_mpi.training.datasets import load_data
-from bcgc_mpi.training.settings import Settings, read_settings
 from tests.launch import ROOT
 
 SECONDS, BYTES = 20, 2 << 30

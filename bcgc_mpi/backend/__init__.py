@@ -1,1 +1,1 @@
-"""What we need of torch itself: devices, random generators, threads and pickled tensors."""
+"""What we need of torch itself: devices, random generators, and tensors' bytes."""

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
-import dataclasses
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,13 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from bcgc_mpi.backend.nested import fields_of, rebuilt
 from bcgc_mpi.errors import InputError
 
 _NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED", re.I)
 
 
 def accelerators() -> dict[str, int]:
-    """How many devices of each kind this process sees, apart from the CPU."""
+    """Return how many devices of each kind this process sees, apart from the CPU."""
     counts = {}
     for kind in ("cuda", "xpu", "mps", torch._C._get_privateuse1_backend_name()):
         if (module := getattr(torch, kind, None)) is not None and module.is_available():
@@ -76,7 +75,7 @@ def _tf32_flags(device: torch.device) -> list[tuple[Any, str, Any]]:
 
 
 def uses_tf32(device: torch.device) -> bool:
-    """Whether float32 products are rounded to 10 bits there, as cuDNN's are by default."""
+    """Return whether float32 products are rounded to 10 bits there, as cuDNN's are by default."""
     return any(getattr(owner, name) in ("tf32", True) for owner, name, _ in _tf32_flags(device))
 
 
@@ -99,7 +98,7 @@ def hardware(device: torch.device) -> str:
 
 
 def autocasts() -> dict[str, torch.dtype]:
-    """The kinds of device for which autocast is on, each with its type."""
+    """Return the kinds of device for which autocast is on, each with its type."""
     kinds = ("cpu", "cuda", "xpu", "mps", torch._C._get_privateuse1_backend_name())
     known = filter(torch.amp.is_autocast_available, kinds)
     return {
@@ -121,22 +120,29 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def moved(batch: Any, device: torch.device) -> Any:
-    """The batch with its tensors on the device, however they are nested."""
+    """Return the batch with its tensors on the device, however they are nested."""
     if hasattr(batch, "to"):
         result = batch.to(device)
         return batch if result is None else result
-    if isinstance(batch, Mapping):
-        return {name: moved(value, device) for name, value in batch.items()}
-    if isinstance(batch, list | tuple):
-        values = [moved(value, device) for value in batch]
-        return getattr(batch, "_make", type(batch))(values)
-    if dataclasses.is_dataclass(batch) and not isinstance(batch, type):
-        names = [field.name for field in dataclasses.fields(batch)]
-    else:
-        names = [
-            name for name, own in getattr(batch, "__dict__", {}).items() if torch.is_tensor(own)
-        ]
-    twin = copy.copy(batch) if names else batch
-    for name in names:
-        object.__setattr__(twin, name, moved(getattr(batch, name), device))
-    return twin
+    if (fields := fields_of(batch)) is None:
+        attributes = getattr(batch, "__dict__", {})
+        fields = {name: value for name, value in attributes.items() if torch.is_tensor(value)}
+    if not fields:
+        return batch
+    return rebuilt(batch, {key: moved(value, device) for key, value in fields.items()})
+
+
+@contextlib.contextmanager
+def threads_restored() -> Iterator[None]:
+    """Afterwards torch has as many threads on the CPU as before."""
+    threads = torch.get_num_threads()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def outside_inference_mode() -> contextlib.AbstractContextManager[Any]:
+    """Tensors that were made in inference mode could not be used in a later step."""
+    inferring = torch.is_inference_mode_enabled()
+    return torch.inference_mode(False) if inferring else contextlib.nullcontext()

@@ -23,7 +23,11 @@ def _accelerators() -> dict[str, Any]:
 def _accelerators_in_use() -> dict[str, Any]:
     """Touching the generator of one that is not would start it. Apple's is always ready."""
     modules = _accelerators().items()
-    return {kind: own for kind, own in modules if getattr(own, "is_initialized", lambda: True)()}
+    return {
+        kind: module
+        for kind, module in modules
+        if getattr(module, "is_initialized", lambda: True)()
+    }
 
 
 #: A loading process must not draw what the pass over the same samples will.
@@ -68,8 +72,8 @@ def drew_since(before: dict[str, Any]) -> bool:
 def set_random_state(state: dict[str, Any]) -> None:
     torch.set_rng_state(state["torch"])
     for kind, module in _accelerators().items():
-        for device, own in enumerate(state.get(kind, [])[: module.device_count()]):
-            module.set_rng_state(own, device)
+        for device, saved in enumerate(state.get(kind, [])[: module.device_count()]):
+            module.set_rng_state(saved, device)
     np.random.set_state(state["numpy"])
     random.setstate(state["python"])
 

@@ -10,6 +10,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from bcgc_mpi.errors import InputError
+from bcgc_mpi.library.port import same_batch
 
 
 class FirstStep:
@@ -49,8 +50,6 @@ class FirstStep:
 
     def reaches_loss(self, inputs: Any, fetched: list[Any]) -> bool:
         """Return whether this is the first batch, and the trainer has changed it since fetching."""
-        from bcgc_mpi.integrations.lookahead import same_batch  # Workers need none of it.
-
         if not self._watching:
             return False
         self._hooks.close()

@@ -14,12 +14,19 @@ from typing import Any
 import torch
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.integrations.bridge import Calls, Session, device_number, missing
-from bcgc_mpi.runtime import process
-from bcgc_mpi.runtime.transport.environment import launched, local_rank
+from bcgc_mpi.library.port import (
+    Calls,
+    Session,
+    alone,
+    device_number,
+    launched,
+    local_rank,
+    missing,
+    start_job,
+)
 
 try:
-    from lightning.pytorch import Trainer
+    from lightning.pytorch import LightningModule, Trainer
     from lightning.pytorch.plugins.environments import LightningEnvironment
     from lightning.pytorch.strategies import SingleDeviceStrategy
     from lightning.pytorch.trainer.states import TrainerStatus
@@ -29,9 +36,7 @@ except ModuleNotFoundError as error:
     raise missing("lightning") from error
 
 from bcgc_mpi.integrations.lightning_steps import ModuleStep, snapshot
-from bcgc_mpi.integrations.lone_run import LoneRun
-from bcgc_mpi.integrations.peeking import Peeking
-from bcgc_mpi.integrations.step_loss import Item, Window, mean_of
+from bcgc_mpi.library.port import Item, LoneRun, Peeking, Window, mean_of
 
 __all__ = ["BcgcStrategy"]
 
@@ -52,26 +57,21 @@ class BcgcStrategy(SingleDeviceStrategy):
 
     def __new__(cls, *_: Any, **__: Any) -> BcgcStrategy:
         """The package `pytorch_lightning` is a copy, whose Trainer takes only its own classes."""
-        older = "pytorch_lightning" in sys.modules
-        return super().__new__(_for_both_packages(cls, older_first=False) if older else cls)
-
-    def connect(self, model: Any) -> None:
-        if (older := sys.modules.get("pytorch_lightning")) and isinstance(
-            model, older.LightningModule
-        ):
-            self.__class__ = _for_both_packages(type(self), older_first=True)
-        super().connect(model)
+        older = sys.modules.get("pytorch_lightning")
+        if older and not issubclass(cls, older.strategies.SingleDeviceStrategy):
+            cls = type(cls.__name__, (cls, older.strategies.SingleDeviceStrategy), {})
+        return super().__new__(cls)
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self._calls = Calls(options)
-        self._alone = process.alone()
+        self._alone = alone()
         self._lone_run = LoneRun(self._calls)
         self._session: Session | None = None
         #: Lightning fills this in.
         self.parallel_devices: list[torch.device] = []
         if not self._alone:
-            process.start()
+            start_job()
             # Or Lightning would find MPI or Slurm, and act on them.
             self.cluster_environment = LightningEnvironment()
             self.global_rank = rank_zero_only.rank = launched()[1]
@@ -115,6 +115,13 @@ class BcgcStrategy(SingleDeviceStrategy):
         super().setup(trainer)  # On a worker too, since configure_optimizers may set attributes.
         if session:
             session.open(module, ModuleStep(module, trainer, self.precision_plugin))
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> Any:
+        """Each package's own method takes only that package's modules."""
+        stock: Any = SingleDeviceStrategy
+        if not isinstance(self.lightning_module, LightningModule):
+            stock = sys.modules["pytorch_lightning"].strategies.SingleDeviceStrategy
+        return stock.optimizer_step(self, *args, **kwargs)
 
     def process_dataloader(self, dataloader: object) -> object:
         return dataloader if self._alone or isinstance(dataloader, Peeking) else Peeking(dataloader)
@@ -213,17 +220,9 @@ class BcgcStrategy(SingleDeviceStrategy):
         def upcoming(count: int) -> list[Item]:
             following = _upcoming(loaders, int(min(count, total - index - 1)))
             converted = map(self.precision_plugin.convert_input, following)
-            return [item(one, ahead) for ahead, one in enumerate(converted, 1)]
+            return [item(later, ahead) for ahead, later in enumerate(converted, 1)]
 
         return item(batch, 0), upcoming
-
-
-def _for_both_packages(kind: Any, older_first: bool) -> Any:
-    """Return a subclass that both packages accept, with the methods of one of them first."""
-    own = vars(kind).get("_made_from", kind)
-    older = sys.modules["pytorch_lightning"].strategies.SingleDeviceStrategy
-    base = type("Older", (older, SingleDeviceStrategy), {}) if older_first else older
-    return type(own.__name__, (own, base), {"_made_from": own})
 
 
 def _loss_in(returned: Any) -> torch.Tensor | None:
@@ -294,7 +293,9 @@ def _state(trainer: Any) -> dict[str, Any]:
     return {
         "progress": trainer.fit_loop.state_dict(),
         "metrics": dict(trainer.callback_metrics),
-        "callbacks": {one.state_key: one.state_dict() for one in _saving_callbacks(trainer)},
+        "callbacks": {
+            callback.state_key: callback.state_dict() for callback in _saving_callbacks(trainer)
+        },
         "findings": findings,
     }
 
@@ -303,8 +304,8 @@ def _adopt(trainer: Any, state: dict[str, Any]) -> None:
     trainer.fit_loop.load_state_dict(state["progress"])
     trainer.callback_metrics.update(state["metrics"])
     for callback in _saving_callbacks(trainer):
-        if own := state["callbacks"].get(callback.state_key):
-            callback.load_state_dict(own)
+        if saved := state["callbacks"].get(callback.state_key):
+            callback.load_state_dict(saved)
     for callback in trainer.callbacks:
         for name in state["findings"].keys() & vars(callback).keys():
             setattr(callback, name, state["findings"][name])
@@ -318,8 +319,8 @@ def _refuse_what_cannot_work(strategy: BcgcStrategy, trainer: Any) -> None:
     steps = (module.training_step, module.validation_step, module.test_step, module.predict_step)
     kinds = {
         kind.__name__
-        for one in (*trainer.callbacks, strategy.precision_plugin)
-        for kind in type(one).__mro__
+        for plugin in (*trainer.callbacks, strategy.precision_plugin)
+        for kind in type(plugin).__mro__
     }
     if not module.automatic_optimization and trainer.state.fn == "fit":
         raise InputError(

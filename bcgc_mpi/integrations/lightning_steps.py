@@ -12,9 +12,7 @@ import torch
 from lightning.pytorch import Trainer
 from torchmetrics import Metric, MetricCollection
 
-from bcgc_mpi.integrations.bridge import shadowed
-from bcgc_mpi.integrations.step_loss import StepLoss, mean_of
-from bcgc_mpi.state.stand_ins import Powers
+from bcgc_mpi.library.port import Powers, StepLoss, mean_of, shadowed
 
 #: What a step on a worker may read of the trainer. It gets rank 0's values.
 _READABLE = (
@@ -37,11 +35,11 @@ def snapshot(trainer: Trainer) -> dict[str, Any]:
     if trainer.training:
         state["estimated_stepping_batches"] = trainer.estimated_stepping_batches
     groups = [
-        [{k: v for k, v in group.items() if k != "params"} for group in one.param_groups]
-        for one in trainer.optimizers
+        [{k: v for k, v in group.items() if k != "params"} for group in optimizer.param_groups]
+        for optimizer in trainer.optimizers
     ]
     rates: list[Any] = [
-        getattr(one.scheduler, "get_last_lr", list)() for one in trainer.lr_scheduler_configs
+        getattr(config.scheduler, "get_last_lr", list)() for config in trainer.lr_scheduler_configs
     ]
     return state | {"optimizers": groups, "rates": rates, "loggers": len(trainer.loggers)}
 
@@ -52,9 +50,9 @@ class _TrainerView:
     def __init__(self, loss: StepLoss, state: Mapping[str, Any]) -> None:
         self._loss = loss
         vars(self).update(state)
-        self.optimizers = [SimpleNamespace(param_groups=own) for own in state["optimizers"]]
-        self.schedulers = [SimpleNamespace(get_last_lr=own.copy) for own in state["rates"]]
-        self.lr_scheduler_configs = [SimpleNamespace(scheduler=own) for own in self.schedulers]
+        self.optimizers = [SimpleNamespace(param_groups=groups) for groups in state["optimizers"]]
+        self.schedulers = [SimpleNamespace(get_last_lr=rates.copy) for rates in state["rates"]]
+        self.lr_scheduler_configs = [SimpleNamespace(scheduler=view) for view in self.schedulers]
         self.loggers = [loss.stand_in(f"loggers[{n}]") for n in range(state["loggers"])]
         self.logger = self.loggers[0] if self.loggers else None
 
@@ -75,9 +73,9 @@ class ModuleStep(StepLoss):
         self._precision = precision
         #: Only rank 0's have a state that counts. A pass gets a batch's own value from a clone.
         self._metrics = {
-            name: one
-            for name, one in module.named_modules()
-            if isinstance(one, Metric | MetricCollection)
+            name: child
+            for name, child in module.named_modules()
+            if isinstance(child, Metric | MetricCollection)
         }
         self._clones: dict[str, Any] = {}
         self.roots = {"the metrics": tuple(self._metrics.values())}
@@ -123,12 +121,12 @@ class ModuleStep(StepLoss):
 
     def _members_of(self, name: str) -> dict[str, Any]:
         """Return what takes the place of a metric's methods and of its state."""
-        own = f"the metric {name}"
+        label = f"the metric {name}"
         clone = self._clones[name]
         names = clone.metric_state if isinstance(clone, Metric) else ()
-        state = dict.fromkeys(names, self.stand_in(own, Powers.NONE))
+        state = dict.fromkeys(names, self.stand_in(label, Powers.NONE))
         calls = ("update", "compute", "reset")
-        methods = {method: functools.partial(self._call, own, method) for method in calls}
+        methods = {method: functools.partial(self._call, label, method) for method in calls}
         return state | methods | {"forward": functools.partial(self._measure, name)}
 
     def _call(self, name: str, method: str, /, *arguments: Any, **keywords: Any) -> Any:
@@ -139,7 +137,9 @@ class ModuleStep(StepLoss):
         self._call(f"the metric {name}", "forward", *arguments, **keywords)
         clone = self._clones[name]
         clone.reset()
-        device = next((one.device for one in arguments if torch.is_tensor(one)), "cpu")
+        device = next(
+            (argument.device for argument in arguments if torch.is_tensor(argument)), "cpu"
+        )
         return clone.to(device)(*arguments, **keywords)
 
 

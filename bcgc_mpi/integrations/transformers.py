@@ -9,15 +9,24 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.integrations.bridge import Calls, Session, device_number, missing, shadowed
-from bcgc_mpi.runtime import process
-from bcgc_mpi.runtime.transport.environment import hide_launcher, launched
+from bcgc_mpi.library.port import (
+    Calls,
+    Lookahead,
+    Session,
+    alone,
+    device_number,
+    hide_launcher,
+    launched,
+    missing,
+    shadowed,
+    start_job,
+)
 
 try:
     from transformers import Trainer, TrainingArguments
@@ -25,14 +34,9 @@ except ModuleNotFoundError as error:
     raise missing("transformers") from error
 
 from bcgc_mpi.integrations.first_step import FirstStep
-from bcgc_mpi.integrations.lone_run import LoneRun
-from bcgc_mpi.integrations.peeking import AcceleratePeeking, Peeking
-from bcgc_mpi.integrations.step_loss import Item, Window
 from bcgc_mpi.integrations.transformers_ranks import know_rank, take_rank
 from bcgc_mpi.integrations.transformers_steps import TrainerStep, without_count
-
-if TYPE_CHECKING:
-    from bcgc_mpi.integrations.lookahead import Lookahead
+from bcgc_mpi.library.port import AcceleratePeeking, Item, LoneRun, Peeking, Window
 
 __all__ = ["BcgcTrainer", "distribute"]
 
@@ -51,7 +55,7 @@ def _keep_to_one_gpu() -> None:
 
 
 if launched()[2] > 1:
-    process.start()
+    start_job()
     hide_launcher()
     _keep_to_one_gpu()
     know_rank()
@@ -68,18 +72,18 @@ def distribute(trainer: AnyTrainer, **options: Any) -> AnyTrainer:
         raise InputError(
             f"distribute() takes a transformers.Trainer, not {type(trainer).__name__}."
         )
-    own: Any = trainer
-    if hasattr(own, "_bcgc"):
+    untyped: Any = trainer
+    if hasattr(untyped, "_bcgc"):
         raise InputError("This trainer uses the workers already. Call distribute() only once.")
-    own._bcgc = None
-    if process.alone():
-        own.compute_loss = without_count(own.compute_loss)
+    untyped._bcgc = None
+    if alone():
+        untyped.compute_loss = without_count(untyped.compute_loss)
         if options.get("out") is not None:
-            own._bcgc = _Alone(own, options)
+            untyped._bcgc = _Alone(untyped, options)
     else:
-        _refuse_what_cannot_work(own.args)
-        take_rank(own.args)
-        own._bcgc = _Distributed(own, options)
+        _refuse_what_cannot_work(untyped.args)
+        take_rank(untyped.args)
+        untyped._bcgc = _Distributed(untyped, options)
     return trainer
 
 
@@ -94,7 +98,7 @@ class BcgcTrainer(Trainer):
         bcgc_options: Mapping[str, Any] | None = None,
         **keywords: Any,
     ) -> None:
-        if not process.alone():  # Before the stock class acts on the arguments.
+        if not alone():  # Before the stock class acts on the arguments.
             args = args or TrainingArguments(output_dir="tmp_trainer")
             _refuse_what_cannot_work(args)
             take_rank(args)
@@ -222,7 +226,7 @@ class _Distributed:
                     trainer.model.to(torch.float16 if args.fp16_full_eval else torch.bfloat16)
             # Such as a reference model, or a loss with weights of its own.
             others = (vars(trainer)[name] for name in sorted(vars(trainer).keys() - _THE_MODEL))
-            modules = [one for one in others if isinstance(one, nn.Module)]
+            modules = [other for other in others if isinstance(other, nn.Module)]
             session.open(trainer.model, TrainerStep(trainer, prepared, self._own), modules)
         assert session.batches is not None
         return session.batches
@@ -249,10 +253,10 @@ class _Distributed:
     ) -> Any:
         trainer = self._trainer
         keywords = {"return_outputs": return_outputs, "num_items_in_batch": num_items_in_batch}
-        own = without_count(self._own["compute_loss"])
+        stock = without_count(self._own["compute_loss"])
         if not (self._session and torch.is_grad_enabled()) or return_outputs or more:
             # The caller may differentiate the outputs, so this pass is made here.
-            return own(model, inputs, **keywords, **more)
+            return stock(model, inputs, **keywords, **more)
         altered = self._first_step.reaches_loss(inputs, self._batches)
         batches = self._open()
         usual = trainer.args.gradient_accumulation_steps
@@ -272,13 +276,13 @@ class _Distributed:
         )
 
         def upcoming(count: int) -> list[Item]:
-            return [Item(one, {"last": one is following[-1]}) for one in following[:count]]
+            return [Item(batch, {"last": batch is following[-1]}) for batch in following[:count]]
 
         item = Item(inputs, {"last": not following})
         if taken := batches.train(item, {"items": items}, upcoming, window):
             assert taken.loss is not None
             return taken.loss.to(trainer.args.device)
-        loss = own(model, inputs, **keywords)
+        loss = stock(model, inputs, **keywords)
         batches.computed_here(window, loss)
         return loss
 
@@ -293,7 +297,7 @@ class _Distributed:
         loader = self._loader
 
         def upcoming(count: int) -> list[Item]:
-            return [] if loader is None else [Item(one, {}) for one in loader.upcoming(count)]
+            return [] if loader is None else [Item(batch, {}) for batch in loader.upcoming(count)]
 
         values = {"prediction": (args, kwargs)}
         if self._session and (taken := self._open().evaluate(Item(inputs, {}), values, upcoming)):

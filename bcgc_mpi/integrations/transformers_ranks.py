@@ -14,9 +14,7 @@ from typing import Any
 import accelerate
 from transformers import TrainingArguments
 
-from bcgc_mpi.integrations.bridge import Session
-from bcgc_mpi.runtime import process
-from bcgc_mpi.runtime.transport.environment import launched
+from bcgc_mpi.library.port import Session, launched, start_job
 
 _RELEASE = ("main_process_first", b"")
 
@@ -63,7 +61,7 @@ def know_rank() -> None:
 @contextlib.contextmanager
 def _rank_0_first(*_: Any, **__: Any) -> Iterator[None]:
     """Rank 0 is the only main process, on any host. It never waits for the workers."""
-    job = process.start()
+    job = start_job()
     if Session.running:  # Within `train`, rank 0 runs the loop alone.
         yield
     elif job.is_master:

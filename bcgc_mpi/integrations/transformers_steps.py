@@ -12,10 +12,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 from transformers import PreTrainedModel
 
-from bcgc_mpi.backend.devices import device_of
-from bcgc_mpi.integrations.bridge import shadowed
-from bcgc_mpi.integrations.step_loss import StepLoss, mean_of
 from bcgc_mpi.integrations.transformers_ranks import RankState
+from bcgc_mpi.library.port import StepLoss, device_of, mean_of, shadowed
 
 # These belong to rank 0's loop. If a step uses one, rank 0 computes it.
 _OF_THE_LOOP = (
@@ -47,9 +45,11 @@ class TrainerStep(StepLoss):
             "process": trainer.args.distributed_state,
         }
         self.absent = [getattr(trainer, name) for name in _OF_THE_LOOP]
-        self.absent += [one for one in vars(trainer).values() if isinstance(one, DataLoader)]
+        self.absent += [value for value in vars(trainer).values() if isinstance(value, DataLoader)]
         self.followed = [trainer, trainer.state, trainer.args]
-        self._pretrained = [one for one in model.modules() if isinstance(one, PreTrainedModel)]
+        self._pretrained = [
+            module for module in model.modules() if isinstance(module, PreTrainedModel)
+        ]
 
     def outside(self) -> dict[str, Any]:
         return {"the trainer": self._trainer}

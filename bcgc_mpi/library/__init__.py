@@ -1,1 +1,1 @@
-"""What a script of the user's own calls: `connect`, the master, and checkpoints."""
+"""What a script calls. `step.py` shows a step from that call to `.grad`."""

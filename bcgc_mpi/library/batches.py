@@ -13,23 +13,28 @@ import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from bcgc_mpi.backend.nested import tensors_in
 from bcgc_mpi.backend.randomness import LOADING, borrowed, reseed
+from bcgc_mpi.cluster.master.members import Members
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import Notices
-from bcgc_mpi.gradients.batch import Batch
-from bcgc_mpi.gradients.objective import Call, Objective
+from bcgc_mpi.notices import Notices
 from bcgc_mpi.options import LoopOptions
-from bcgc_mpi.samples.collated import BatchReader, Collated, Unreadable, tensors_in
-from bcgc_mpi.samples.cuts import Cuts
-from bcgc_mpi.samples.datasets import Samples, WholeData
-from bcgc_mpi.samples.lengths import Lengths
-from bcgc_mpi.samples.uncut import Uncut, UncutBatch, copied, pickled_batch
+from bcgc_mpi.passes.batch import Batch, Cuts
+from bcgc_mpi.passes.objective import Call, Objective
+from bcgc_mpi.passes.samples.collated import BatchReader, Collated, Unreadable
+from bcgc_mpi.passes.samples.datasets import Samples, WholeData
+from bcgc_mpi.passes.samples.lengths import Lengths
+from bcgc_mpi.passes.samples.uncut import Uncut, UncutBatch, copied, pickled_batch
 from bcgc_mpi.state.patch import DATA, VALIDATION
 
 # An evaluation that may be cut takes so many samples in one go, and a step with no indices so many.
-_MOST_EVALUATED, _MOST_READ_HERE, _MOST_WHOLE = 1 << 16, 1 << 12, 1 << 31
+_MOST_EVALUATED = 1 << 16
+_MOST_READ_HERE = 1 << 12
+_MOST_WHOLE = 1 << 31
 # One call of `accumulate` takes at most so many batches.
 _MOST_BATCHES = 1 << 16
+# Evaluations are numbered downwards, from the step times this.
+_EVALUATIONS_PER_STEP = 1 << 24
 
 _BY_NUMBER = (
     "pass a number such as cut=32 to start() or connect(): that is gradient accumulation over "
@@ -47,19 +52,50 @@ class Batches:
         objective: Objective,
         data: dict[str, WholeData],
         loop: LoopOptions,
-        workers: int,
-        travel: bool,
+        members: Members | None,
     ) -> None:
-        """Unless the batches `travel`, they are computed in this process."""
+        """With no `members`, the batches are computed in this process, and need not travel."""
+        #: The number of the latest step.
+        self.step = 0
+        #: How many steps were done when the latest step or evaluation began.
+        self.began_after = 0
+        self._evaluations = 0
+        self._members = members
+        self._placed = loop.placed
         self._objective = objective
         self._data = data
         self._loop = loop
-        self._workers = workers
-        self._travel = travel
         self._reader = BatchReader()
         self._notices = Notices()
         self._all: Cuts | None = None
         self._lengths = None if loop.lengths is None else Lengths(loop.lengths, data.get(DATA))
+
+    @property
+    def workers(self) -> int:
+        """How many workers there are to share a batch among."""
+        return self._members.seats if self._members else 1
+
+    def call(self, values: dict[str, Any], gradient: bool) -> Call:
+        """Return how the loss is to be called, with these values and the present autocast."""
+        for data in self._data.values():
+            data.check_length()
+        return Call.here(values, self._objective.device, gradient)
+
+    def numbered(self, batch: Batch) -> Batch:
+        """Count one step or evaluation. An evaluation gets its number here."""
+        self.began_after = self.step
+        if batch.call.gradient:
+            self.step = batch.number
+            self._evaluations = 0
+            return batch
+        self._evaluations += 1
+        number = -self.step * _EVALUATIONS_PER_STEP - self._evaluations
+        return dataclasses.replace(batch, number=number)
+
+    def count_own(self, step: int) -> None:
+        """Count a step that a trainer has computed by itself."""
+        self.began_after = step - 1
+        self.step = step
 
     def for_backward(self, given: Any, call: Call, step: int, upcoming: Any) -> Batch:
         """`upcoming` are the next step's indices, if they are known."""
@@ -70,7 +106,7 @@ class Batches:
         ring = self._data[DATA].ring
         if given is None and ring.size > _MOST_WHOLE:
             raise InputError(f"All {ring.size} samples are too many for one step. Pass indices.")
-        if given is None and self._loop.placed:
+        if given is None and self._placed:
             self._all = self._all or Cuts.of_all(ring)
             return Batch(step, self._all, call, DATA, all_data=True)
         following = None if upcoming is None else self._cuts(DATA, upcoming)
@@ -91,7 +127,7 @@ class Batches:
             read = [self._positions(indices, number) for number, indices in drawn]
         else:
             lasts = isinstance(given, Sequence)
-            read = [self.uncut(one, f"batches[{number}]", lasts) for number, one in drawn]
+            read = [self.uncut(batch, f"batches[{number}]", lasts) for number, batch in drawn]
         if not read:
             raise InputError("accumulate() got an empty list. Pass one batch at least.")
         if len(read) > _MOST_BATCHES:
@@ -115,14 +151,14 @@ class Batches:
         return self._uncut(batch, name, lasts, self._size_of(batch), self._lists(batch))
 
     def _uncut(self, batch: Any, name: str, lasts: bool, size: int, listed: bool) -> UncutBatch:
-        if not self._travel:
+        if self._members is None:
             return UncutBatch(batch if lasts else copied(batch), False, (), size, listed)
         content, leaves = pickled_batch(batch, name)
         return UncutBatch(content, True, leaves, size, listed)
 
     def of_several(self, batches: list[UncutBatch], call: Call, number: int) -> Batch:
         """Return a step or an evaluation of whole batches."""
-        samples = sum(one.samples for one in batches)
+        samples = sum(batch.samples for batch in batches)
         cuts = Cuts.of_batches(np.arange(len(batches)), [1] * len(batches), samples / len(batches))
         return Batch(number, cuts, dataclasses.replace(call, samples=samples), DATA, Uncut(batches))
 
@@ -146,12 +182,12 @@ class Batches:
 
     def is_loader(self, given: Any) -> bool:
         """Return whether `evaluate` is to take its batches from this, and keep each whole."""
-        own = any(given is data.dataset for data in self._data.values())
-        return isinstance(given, DataLoader | IterableDataset | Iterator) and not own
+        is_known = any(given is data.dataset for data in self._data.values())
+        return isinstance(given, DataLoader | IterableDataset | Iterator) and not is_known
 
     def for_evaluation(self, given: Any, call: Call, step: int) -> Iterator[Batch]:
         """Return the batches of anything but a loader. They still need their numbers."""
-        source = next((name for name, own in self._data.items() if given is own.dataset), None)
+        source = next((name for name, data in self._data.items() if given is data.dataset), None)
         if given is None or source:
             source = source or (VALIDATION if VALIDATION in self._data else DATA)
             if source not in self._data:
@@ -183,17 +219,17 @@ class Batches:
         positions = data.ring.positions(indices)
         if self._loop.cut != "always":
             return self._in_pieces(positions)
-        if self._loop.placed:
+        if self._placed:
             return Cuts.by_position(positions)
         cuts = Cuts.in_groups(positions, self._loop.multiple_of)
         lengths = self._lengths.in_data(data, positions) if self._lengths else None
-        return cuts if lengths is None else cuts.by_length(lengths, self._workers)
+        return cuts if lengths is None else cuts.by_length(lengths, self.workers)
 
     def _cuts_of(self, samples: Samples | Collated) -> Cuts:
         if self._loop.cut != "always":
             return self._in_pieces(np.arange(samples.size))
         cuts = Cuts.in_groups(np.arange(samples.size), self._loop.multiple_of)
-        return cuts.by_length(self._lengths.of(samples), self._workers) if self._lengths else cuts
+        return cuts.by_length(self._lengths.of(samples), self.workers) if self._lengths else cuts
 
     def _in_pieces(self, positions: np.ndarray) -> Cuts:
         """Return pieces of as many samples as the script has said, or else just one."""
@@ -207,15 +243,15 @@ class Batches:
         """Return one batch of the user's, cut as the script has said."""
         cut = self._loop.cut
         if cut in ("auto", "never"):
-            whole = self.uncut(given)
-            self._tell_how_to_cut(whole.samples, given)
-            return self.of_several([whole], call, step)
+            uncut = self.uncut(given)
+            self._tell_how_to_cut(uncut.samples, given)
+            return self.of_several([uncut], call, step)
         samples, clear = self._read(given)
         if isinstance(cut, int):
             return self.of_several(self._pieces(given, samples, clear, cut), call, step)
         if clear and not any(tensor.requires_grad for tensor in tensors_in(given)):
             return Batch(step, self._cuts_of(samples), call, DATA, samples)
-        if self._workers > 1:
+        if self.workers > 1:
             cause = "has a tensor that requires a gradient. Pass a number such as cut=32"
             if not clear:
                 cause = "has a list that can be read as fields or as samples. Make it a dict"
@@ -245,9 +281,11 @@ class Batches:
 
     def _tell_how_to_cut(self, size: int, batch: Any = None) -> None:
         """Say once that only one worker is busy, if the script has not said how to cut."""
-        if self._loop.cut != "auto" or self._workers < 2 or self._notices.gave("cut"):
+        if self._loop.cut != "auto" or self.workers < 2 or self._notices.gave("cut"):
             return
-        normalises = any(isinstance(one, _BatchNorm) for one in self._objective.whole.modules())
+        normalises = any(
+            isinstance(layer, _BatchNorm) for layer in self._objective.network.modules()
+        )
         remedy = _BY_NUMBER if normalises else _BY_NUMBER + _ANYWHERE
         try:
             has_rows = size > 1 and (batch is None or self._read(batch)[1])
@@ -255,7 +293,7 @@ class Batches:
             has_rows = False
         remedy = remedy if has_rows else _OWN_BATCHES
         self._notices.warn(
-            f"Each batch is one pass, so only 1 of {self._workers} workers is busy. To share the "
+            f"Each batch is one pass, so only 1 of {self.workers} workers is busy. To share the "
             f"work, {remedy}.",
             about="cut",
         )
@@ -265,5 +303,7 @@ def _are_indices(given: Any) -> bool:
     if isinstance(given, torch.Tensor | np.ndarray):
         return given.ndim == 1
     if isinstance(given, list | tuple):
-        return all(hasattr(one, "__index__") and not getattr(one, "ndim", 0) for one in given[:2])
+        return all(
+            hasattr(entry, "__index__") and not getattr(entry, "ndim", 0) for entry in given[:2]
+        )
     return isinstance(given, range | slice | set)

@@ -10,7 +10,7 @@ from torch import distributed, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import log
+from bcgc_mpi.notices import log
 
 
 def _group_size() -> int:
@@ -70,12 +70,12 @@ class IdleWorkers:
 
     def _before_update(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
         if self._watching:
-            updated = {id(one) for group in optimizer.param_groups for one in group["params"]}
-            if any(id(one) in updated for one in self._model.parameters()):
+            updated = {id(weight) for group in optimizer.param_groups for weight in group["params"]}
+            if any(id(weight) in updated for weight in self._model.parameters()):
                 self._tell_if_trained()
 
     def _tell_if_trained(self) -> None:
-        if self._watching and any(one.grad is not None for one in self._model.parameters()):
+        if self._watching and any(weight.grad is not None for weight in self._model.parameters()):
             self._watching = False
             log.warning(
                 "Rank 0 has computed a gradient by itself, and the workers have had nothing to do. "
@@ -83,7 +83,7 @@ class IdleWorkers:
             )
 
     def have_worked(self) -> None:
-        self._watching = False
+        self._hook.remove()
 
     def close(self) -> None:
         self._hook.remove()

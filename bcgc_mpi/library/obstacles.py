@@ -5,14 +5,16 @@ from __future__ import annotations
 import collections
 import re
 
-from bcgc_mpi.files import Notices, log
+from bcgc_mpi.notices import Notices, log
 from bcgc_mpi.state.graph import Graph
 from bcgc_mpi.state.records import Obstacle
 
 # The workers are tried again after so many steps on rank 0 at most.
 _LONGEST_REST = 64
-# Looks are slow if they take over so many seconds, in so many steps in a row.
-_NOTICEABLE, _SLOW_STEPS = 0.01, 3
+_UNSETTLED = Obstacle(
+    "the passes keep writing to new places, or a worker cannot take on rank 0's state",
+    "keep what they record in one list, and pass what they read as backward(batch, name=value)",
+)
 
 
 class Obstacles:
@@ -33,8 +35,12 @@ class Obstacles:
         """The workers have computed a step."""
         self._next_rest = 0
 
-    def met(self, obstacle: Obstacle) -> None:
-        """A step goes to rank 0. What happens once, as when a cache fills, is worth no warning."""
+    def met(self, obstacle: Obstacle | None) -> None:
+        """A step goes to rank 0. What happens once, as when a cache fills, is worth no warning.
+
+        With no obstacle, it has run out of attempts.
+        """
+        obstacle = obstacle or _UNSETTLED
         if obstacle.cause in self._causes or self._next_rest > 1:
             self._notices.warn(
                 f"Rank 0 computes such steps itself, at one process's speed, since "
@@ -48,29 +54,19 @@ class Obstacles:
         self._next_rest = min(2 * self._next_rest + 1, _LONGEST_REST)
 
 
-class SlowLooks:
-    """Names the largest object once, if looking takes longer than the rest of a step."""
+def slow_looks(graph: Graph, seconds: float, looking: float) -> str:
+    """Return the notice that of a step's seconds, so many go on looks.
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph = graph
-        self._in_a_row = 0
-        self._told = False
-
-    def step_took(self, seconds: float, looking: float) -> None:
-        """Of a step's seconds, rank 0 has spent so many on looks. Each worker spends as many."""
-        is_slow = looking > max(_NOTICEABLE, seconds / 2)
-        self._in_a_row = self._in_a_row + 1 if is_slow else 0
-        if self._in_a_row < _SLOW_STEPS or self._told:
-            return
-        self._told = True
-        sizes: dict[str, float] = collections.defaultdict(float)
-        for node in self._graph.nodes.values():
-            if not (node.frozen or node.carried):
-                variable = re.match(r"(model\.)?[^.\[]*", node.name)
-                sizes[variable[0] if variable else node.name] += node.size
-        largest = max(sizes, key=sizes.__getitem__)
-        log.warning(
-            "Looking for changes takes %.2g s of each step's %.2g s, mostly in %s. If that stays "
-            "as it is during the session, pass frozen=[%s] on every rank.",
-            *(looking, seconds, largest, largest),
-        )
+    It names the largest object.
+    """
+    sizes: dict[str, float] = collections.defaultdict(float)
+    for node in graph.nodes.values():
+        if not (node.frozen or node.carried):
+            variable = re.match(r"(model\.)?[^.\[]*", node.name)
+            sizes[variable[0] if variable else node.name] += node.size
+    largest = max(sizes, key=sizes.__getitem__)
+    return (
+        f"Looking for changes takes {looking:.2g} s of each step's {seconds:.2g} s, mostly in "
+        f"{largest}. If that stays as it is during the session, pass frozen=[{largest}] on "
+        "every rank."
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,14 +11,16 @@ import numpy as np
 import torch
 
 from bcgc_mpi.backend.randomness import borrowed, reseed
-from bcgc_mpi.gradients.batch import Batch
-from bcgc_mpi.gradients.objective import Objective, without_gradient_hooks
-from bcgc_mpi.gradients.outputs import Output, Sums, added_up, per_sample_parts
-from bcgc_mpi.gradients.total import add_to_grad
-from bcgc_mpi.samples.datasets import Part
+from bcgc_mpi.cluster.master.model import SharedModel
+from bcgc_mpi.errors import InputError, TrainingError, in_brief
+from bcgc_mpi.passes.batch import Batch
+from bcgc_mpi.passes.objective import Objective, without_gradient_hooks
+from bcgc_mpi.passes.outputs import Output, Sums, added_up, per_sample_parts
+from bcgc_mpi.passes.samples.datasets import Part
+from bcgc_mpi.passes.sums import add_to_grad
 
 
-class Result(NamedTuple):
+class Computed(NamedTuple):
     """What a batch has given besides its gradient."""
 
     #: The sum and the count of the loss and of each metric.
@@ -31,7 +34,7 @@ def compute_plainly(
     take: Callable[[np.ndarray], Part],
     passes: Sequence[np.ndarray],
     seed: int | None = None,
-) -> Result:
+) -> Computed:
     """Run a pass over each of these sets of slots, and add the gradient of their mean loss.
 
     With a `seed`, each pass draws what it would on a worker. Without, it uses the script's state.
@@ -55,7 +58,7 @@ def compute_plainly(
                 and len(passes) > 1
                 and (loss.paired or batch.is_cut)
             ):
-                apart = stack.enter_context(_GradientsApart(objective.whole))
+                apart = stack.enter_context(_GradientsApart(objective.network))
             if not (call.gradient and loss.tensor.requires_grad):
                 continue
             if apart:
@@ -66,8 +69,10 @@ def compute_plainly(
     per_sample_parts(outputs, batch.cuts.size)
     sums = added_up(output.sums for output in outputs)
     if apart:
-        add_to_grad({leaf: own / (sums["loss"][1] or 1) for leaf, own in apart.gradients.items()})
-    return Result(sums, outputs)
+        add_to_grad(
+            {leaf: total / (sums["loss"][1] or 1) for leaf, total in apart.gradients.items()}
+        )
+    return Computed(sums, outputs)
 
 
 class _GradientsApart(contextlib.ExitStack):
@@ -109,3 +114,24 @@ def _leaves_of(loss: torch.Tensor) -> Iterator[torch.Tensor]:
         new = {following for following, _ in node.next_functions if following} - seen
         seen |= new
         nodes += new
+
+
+def compute_on_rank_0(model: SharedModel, batch: Batch, seed: int) -> Computed:
+    """Compute a batch that the workers cannot. If that fails, each `.grad` stays as it was."""
+    objective = model.objective
+    cuts = batch.cuts
+    passes = cuts.passes(np.arange(cuts.rows)) if cuts.whole else [np.arange(cuts.size)]
+    take = functools.partial(batch.take, data=model.data)
+    weights = objective.network.parameters() if batch.call.gradient else ()
+    before = {weight: None if weight.grad is None else weight.grad.clone() for weight in weights}
+    try:
+        return compute_plainly(objective, batch, take, passes, seed)
+    except Exception as error:
+        for weight, grad in before.items():
+            weight.grad = grad
+        if isinstance(error, InputError):
+            raise
+        raise TrainingError(
+            "Rank 0 has to compute this step itself, and loss_fn fails there "
+            f"({in_brief(error)}). The gradient is not applied."
+        ) from error

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import functools
 import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from bcgc_mpi.cluster.host.environment import hide_launcher
+from bcgc_mpi.cluster.mpi import process
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.library.signals import signals_left_to_rank_0
-from bcgc_mpi.runtime import process
-from bcgc_mpi.runtime.transport.environment import hide_launcher
 
 if TYPE_CHECKING:
     from torch import nn
 
+    from bcgc_mpi.library.leading import Leading
     from bcgc_mpi.library.master import Master
+    from bcgc_mpi.passes.objective import Objective
 
 #: The session of `start`, whose workers end when rank 0's script does. The exit handler must not
 #: be its only holder: a forked process may drop its handlers, and would then close the session.
@@ -32,7 +35,8 @@ def start(
 ) -> Master:
     """Return the master on rank 0. The other ranks work until rank 0's script ends, and then exit.
 
-    It takes the arguments of `connect`. With one rank, the master makes the passes itself.
+    It takes the arguments of `connect`, and raises what that does. With one rank, the master makes
+    the passes itself.
     """
     from bcgc_mpi.library import leftovers
 
@@ -49,7 +53,7 @@ def start(
     if master is None:
         sys.exit(0)
     if alone and out is None:  # Only its being kept holds the session open.
-        vars(master)["_session"] = session
+        vars(master)["_exits"] = session
         return master
     if alone:
         _recording[os.path.abspath(out or "")] = session
@@ -108,7 +112,25 @@ def connect(
     runs no pass as a check. `options` are the flags of `bcgc train`, with underscores. Anything
     that cannot be used raises `InputError` on rank 0.
     """
-    from bcgc_mpi.gradients.objective import Objective
+    from bcgc_mpi.passes.objective import Objective
+
+    build = functools.partial(Objective, model, loss_fn, collate_fn, sync, frozen)
+    datasets = {"dataset": dataset, "validation": validation}
+    options |= {"multiple_of": multiple_of, "lengths": lengths, "num_workers": num_workers}
+    with open_session(build, datasets, options | {"check": check, "cut": cut}) as leading:
+        if leading is None:
+            yield None
+        else:
+            from bcgc_mpi.library.master import Master
+
+            yield Master(leading)
+
+
+@contextlib.contextmanager
+def open_session(
+    build: Callable[[], Objective], datasets: dict[str, Any], options: dict[str, Any]
+) -> Iterator[Leading | None]:
+    """Lead a session on rank 0. The other ranks serve until it is over, and then get None."""
     from bcgc_mpi.library import leftovers
 
     if _started is not None:
@@ -118,32 +140,24 @@ def connect(
         )
 
     def objective() -> Objective:
-        built = Objective(model, loss_fn, collate_fn, sync, frozen)
-        leftovers.refuse_wrappers(built.whole)
+        built = build()
+        leftovers.refuse_wrappers(built.network)
         return built
 
     job = None if process.alone() else process.start()
-    given = {"dataset": dataset, "validation": validation}
-    datasets = {name: own for name, own in given.items() if own is not None}
+    datasets = {name: dataset for name, dataset in datasets.items() if dataset is not None}
     if job:
         leftovers.refuse_sharded_loaders()
         hide_launcher()
         job.sessions += 1
     # Imported here, so that workers never load the planner and SciPy.
     if job is None or job.is_master:
-        from bcgc_mpi.library.master import lead
+        from bcgc_mpi.library.leading import lead
 
-        loop = {
-            "multiple_of": multiple_of,
-            "lengths": lengths,
-            "num_workers": num_workers,
-            "check": check,
-            "cut": cut,
-        }
-        with lead(job, objective, datasets, options, loop) as master:
-            yield master
+        with lead(job, objective, datasets, options) as leading:
+            yield leading
     else:
-        from bcgc_mpi.runtime.worker.session import serve
+        from bcgc_mpi.library.serving import serve
 
         with signals_left_to_rank_0():
             serve(job, objective, datasets)

@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
-from bcgc_mpi.balancing.routes import FORWARD, LAYERS, Route, relay_is_faster, route_of
-from bcgc_mpi.balancing.simulator import simulate_steps
-from bcgc_mpi.balancing.sizes import with_headroom
-from bcgc_mpi.balancing.zones import Span, zones_of
-from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH, Costs
+from bcgc_mpi.balanced.scheduling.routes import FORWARD, LAYERS, Route, relay_is_faster, route_of
+from bcgc_mpi.balanced.scheduling.simulator import simulate_steps
+from bcgc_mpi.balanced.scheduling.sizes import HEADROOM
+from bcgc_mpi.balanced.scheduling.zones import Span, zones_of
+from bcgc_mpi.options import DEFAULT_MICRO_BATCH
+from bcgc_mpi.planning.costs import Costs
 from bcgc_mpi.planning.plan import Plan, spans_held
 from bcgc_mpi.planning.stragglers import Stragglers
 
@@ -19,12 +20,13 @@ ASSUMED_SHARE = 128
 #: The master's own time for each pass. It is charged once a latency shows that times are seconds.
 MASTER_SECONDS = 3e-4
 # A simulation has about this many workers times steps, after the steps in which it learns.
-_EFFORT, _WARM_UP = 2000, 3
+_EFFORT = 2000
+_WARM_UP = 3
 
 
 def _rows_held(plan: Plan, rows: int) -> list[list[Span]]:
     spans = (spans_held(plan, worker) for worker in range(plan.workers))
-    return [[(round(rows * start), round(rows * stop)) for start, stop in own] for own in spans]
+    return [[(round(rows * start), round(rows * stop)) for start, stop in held] for held in spans]
 
 
 def sharing_limit(plan: Plan, times: np.ndarray) -> np.ndarray:
@@ -61,7 +63,7 @@ def simulated_steps(plan: Plan, stragglers: Stragglers, costs: Costs, route: str
         steps,
         _rows_held(plan, rows),
         rows,
-        largest=plan.micro_batch or min(with_headroom(math.ceil(share)), DEFAULT_MICRO_BATCH),
+        largest=plan.micro_batch or min(int(HEADROOM * math.ceil(share)), DEFAULT_MICRO_BATCH),
         latency=costs.latency,
         handling=MASTER_SECONDS / 2 if costs.latency else 0.0,
         route=route_taken(plan, costs, route)[0],

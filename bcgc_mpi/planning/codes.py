@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from bcgc_mpi.coding import CODES, Code
-from bcgc_mpi.coding.matrix import Matrix, Rows, undecodable
+from bcgc_mpi.coded.codes import CODES, Code
+from bcgc_mpi.coded.codes.matrix import Matrix, Rows, undecodable
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.options import is_plugin
 from bcgc_mpi.planning.plan import Block, Plan, as_rows

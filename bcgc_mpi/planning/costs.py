@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcgc_mpi.options import DEFAULT_MICRO_BATCH
 from bcgc_mpi.planning.plan import Plan, codes_of
 
-DEFAULT_MICRO_BATCH = 1024
 # Even one coordinate costs a forward pass: 35–60% of a whole gradient in small models.
 _FORWARD_SHARE = 0.5
 
@@ -40,11 +40,13 @@ class Costs:
 
 
 def block_costs(plan: Plan, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
-    """Each block's cost and its number of passes, for each worker (blocks × workers)."""
-    codes, shares = codes_of(plan), plan.shares[:, None]
+    """Return each block's cost and its number of passes, for each worker (blocks × workers)."""
+    codes = codes_of(plan)
+    shares = plan.shares[:, None]
     loads = np.array([code.loads for code in codes])
     parts = np.array([[code.width] for code in codes])
-    data, depth = shares * loads, np.ones_like(shares)
+    data = shares * loads
+    depth = np.ones_like(shares)
     if plan.split != "samples":
         data = np.diff(np.maximum.accumulate(loads), axis=0, prepend=0)
         parts = np.maximum(np.diff(parts, axis=0, prepend=0), 1)
@@ -61,14 +63,16 @@ def block_costs(plan: Plan, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _decoded(plan: Plan, costs: Costs, ready: np.ndarray) -> np.ndarray:
-    """When the last needed result has crossed the link, from when each is ready."""
-    arrivals, lengths = [], []
+    """Return when the last needed result has crossed the link, from when each is ready."""
+    arrivals = []
+    lengths = []
     for code, block, times in zip(codes_of(plan), plan.blocks, ready, strict=True):
         size = block.size if plan.split != "samples" else plan.parameters
         each = costs.latency + size * (8 if code.amplifies else costs.itemsize) / costs.bandwidth
         arrivals.append(code.arrivals(times))
         lengths.append(np.full(arrivals[-1].shape[1], each))
-    times, length = np.hstack(arrivals), np.concatenate(lengths)
+    times = np.hstack(arrivals)
+    length = np.concatenate(lengths)
     if length.sum() == 0:
         return times.max(axis=1)
     order = np.argsort(-times, axis=1)
@@ -76,12 +80,12 @@ def _decoded(plan: Plan, costs: Costs, ready: np.ndarray) -> np.ndarray:
 
 
 def _handing_out(plan: Plan, costs: Costs) -> float:
-    """The time that the master's link takes to send every worker the parameters."""
+    """Return the time that the master's link takes to send every worker the parameters."""
     return plan.workers * (costs.latency + plan.parameters * costs.itemsize / costs.bandwidth)
 
 
 def simulate(plan: Plan, costs: Costs, times: np.ndarray) -> np.ndarray:
-    """A coded step's time for each row of `times`; each follows the row above."""
+    """Return a coded step's time for each row of `times`; each follows the row above."""
     cost, passes = block_costs(plan, costs)
     done = np.cumsum(cost, axis=0)
     ready = done[:, None, :] * times
@@ -95,6 +99,7 @@ def simulate(plan: Plan, costs: Costs, times: np.ndarray) -> np.ndarray:
         left = (done[block, workers] - reached) % (cost / passes)[block, workers]
         late = left * np.where(np.isfinite(times), times, 0)
         ready = ready + np.roll(late, 1, axis=0)
-        step, reached = _decoded(plan, costs, ready), reached + left
+        step = _decoded(plan, costs, ready)
+        reached = reached + left
     step = np.maximum(step, costs.core_time * reached.sum(axis=1))
     return step + _handing_out(plan, costs)

@@ -62,7 +62,7 @@ def block_table(plan: Plan) -> str:
 
 
 def against_ddp(plan: Plan, stragglers: Stragglers, costs: Costs, route: str) -> str:
-    """A balanced plan beside DDP and the limit."""
+    """Return a balanced plan beside DDP and the limit."""
     waiting = solve(plan.workers, plan.parameters, PlanOptions(scheme="uncoded"), stragglers)
     ddp = ddp_time(plan, plan.scale * expected_runtime(waiting, stragglers), costs)
     ours = math.inf if plan.expected_runtime is None else plan.expected_runtime
@@ -96,7 +96,7 @@ def _cells(name: str, time: float, plain: float) -> list[str]:
 
 
 def baselines(plan: Plan, stragglers: Stragglers, costs: Costs | None, seed: int) -> list[Plan]:
-    """The paper's baselines, unbounded, and the optimum for the plan's own code."""
+    """Return the paper's baselines, unbounded, and the optimum for the plan's own code."""
     found = []
     unusual = plan.matrices or plan.split == "layers"
     for scheme in _BASELINES:
@@ -113,7 +113,7 @@ def baselines(plan: Plan, stragglers: Stragglers, costs: Costs | None, seed: int
 
 
 def comparison(plans: list[Plan], stragglers: Stragglers) -> str:
-    """The first plan against the others and the limit, and whether coding pays."""
+    """Return the first plan against the others and the limit, and whether coding pays."""
     first = plans[0]
     times = [math.inf if p.expected_runtime is None else p.expected_runtime for p in plans]
     plain = next(time for p, time in zip(plans, times, strict=True) if p.scheme == "uncoded")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bcgc_mpi.coding import CODES, waits
+from bcgc_mpi.coded.codes import CODES, waits
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.planning import exact
 from bcgc_mpi.planning.balanced import sharing_limit
@@ -31,12 +31,15 @@ def step_time(plan: Plan, times: ArrayLike) -> np.ndarray:
     slowness = np.asarray(times, dtype=float)
     if slowness.shape[-1:] != (plan.workers,):
         raise InputError(f"The plan needs a time for each of its {plan.workers} workers.")
-    rows, work = slowness.reshape(-1, plan.workers), work_done(plan)
+    rows = slowness.reshape(-1, plan.workers)
+    work = work_done(plan)
     if plan.on_demand:
         decoded = sharing_limit(plan, rows)[:, None]
     elif plan.capacities or plan.matrices:
         pairs = zip(codes_of(plan), np.maximum(work[:, None, :], 1e-300) * rows, strict=True)
-        decoded = np.stack([code.arrivals(own).max(axis=1) for code, own in pairs], axis=1)
+        decoded = np.stack(
+            [code.arrivals(finishes).max(axis=1) for code, finishes in pairs], axis=1
+        )
     else:
         decoded = waits(CODES[plan.code], rows, plan.levels) * work[:, 0]
     return plan.scale * decoded.max(axis=1).reshape(slowness.shape[:-1])
@@ -44,7 +47,8 @@ def step_time(plan: Plan, times: ArrayLike) -> np.ndarray:
 
 def coordinate_step_time(redundancies: ArrayLike, times: ArrayLike, scale: float = 1.0) -> float:
     """τ for any vector s of per-coordinate redundancies, computed in the order given."""
-    levels, slowness = np.asarray(redundancies), np.sort(np.asarray(times, dtype=float))
+    levels = np.asarray(redundancies)
+    slowness = np.sort(np.asarray(times, dtype=float))
     to_partition(levels, len(slowness))  # Checks their range.
     return scale * float(np.max(slowness[::-1][levels] * np.cumsum(levels + 1) / len(levels)))
 
@@ -80,7 +84,8 @@ def completion_probability(plan: Plan, stragglers: Any, deadline: float) -> floa
     """P(τ ≤ deadline), exact in the same cases as `expected_runtime`."""
     model = stragglers_of(stragglers, plan.workers)
     if is_exact(plan, model):
-        work, times = work_done(plan)[:, 0], np.array([deadline / plan.scale])
+        work = work_done(plan)[:, 0]
+        times = np.array([deadline / plan.scale])
         return float(1 - exact.late_chance(model, plan.workers, plan.levels, work, times)[0])
     draws = scoring_draws(model, plan.workers)
     return min(float(draws.weights @ (step_time(plan, draws.times) <= deadline)), 1.0)
@@ -97,7 +102,7 @@ def runtime_limit(workers: int, stragglers: Any) -> float:
 
 
 def failure_asymptote(plan: Plan, stragglers: Any, deadline: float) -> float:
-    """What 1 − P(τ ≤ deadline) tends to for large deadlines.
+    """Return what 1 − P(τ ≤ deadline) tends to for large deadlines.
 
     It is Σ C(N, s+1)·exp(−μ(s+1)(deadline/(scale·W_s) − t0)) over the blocks that decay slowest.
     """

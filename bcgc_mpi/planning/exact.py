@@ -65,7 +65,8 @@ def completion_and_slope(
     gains = workers * np.maximum(np.diff(above, prepend=0.0), 0)
     counts = np.arange(workers + 1)
     kernels = _poisson(counts, gains[:, None])
-    state, at_limit = np.ones(1), np.zeros(len(levels))
+    state = np.ones(1)
+    at_limit = np.zeros(len(levels))
     for block, level in enumerate(levels):
         state = np.convolve(state, kernels[block])[: level + 1]
         at_limit[block] = state[level]
@@ -116,7 +117,8 @@ def order_means(stragglers: Continuous, workers: int, power: int) -> np.ndarray:
     """
     grid = np.linspace(-6.2, 6.2, 300 + 60 * int(np.sqrt(workers)))
     logit = np.sinh(grid)
-    law, late = stragglers.distribution, np.arange(workers) + 1.0
+    law = stragglers.distribution
+    late = np.arange(workers) + 1.0
     with np.errstate(all="ignore"):
         times = np.where(
             logit < 0, law.isf(scipy.special.expit(logit)), law.ppf(scipy.special.expit(-logit))

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-from bcgc_mpi.coding import approximate
+from bcgc_mpi.coded.codes import approximate
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.options import PlanOptions, flag, is_plugin
 from bcgc_mpi.planning.codes import MatrixCode, code_of

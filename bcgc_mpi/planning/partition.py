@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bcgc_mpi.coding import CODES
+from bcgc_mpi.coded.codes import CODES
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.planning.plan import Block, Plan
 
@@ -18,7 +18,7 @@ Shares = Mapping[int, float]
 
 
 def to_partition(redundancies: ArrayLike, workers: int) -> np.ndarray:
-    """The paper's x from its s: how many coordinates have each redundancy."""
+    """Return the paper's x from its s: how many coordinates have each redundancy."""
     levels = np.asarray(redundancies)
     if levels.dtype.kind not in "iu" or levels.min() < 0 or levels.max() >= workers:
         raise InputError(f"Redundancies must be whole numbers from 0 to {workers - 1}.")
@@ -26,7 +26,7 @@ def to_partition(redundancies: ArrayLike, workers: int) -> np.ndarray:
 
 
 def to_redundancies(partition: ArrayLike) -> np.ndarray:
-    """The paper's s from its x: each coordinate's redundancy, rising."""
+    """Return the paper's s from its x: each coordinate's redundancy, rising."""
     sizes = np.asarray(partition)
     if sizes.dtype.kind not in "iu" or sizes.min() < 0:
         raise InputError("A partition holds whole numbers of coordinates, 0 or more.")
@@ -34,13 +34,16 @@ def to_redundancies(partition: ArrayLike) -> np.ndarray:
 
 
 def shares_from_work(work: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """The shares at which the blocks are sent after `work`, up to a common factor."""
+    """Return the shares at which the blocks are sent after `work`, up to a common factor."""
     shares = np.diff(np.maximum.accumulate(work), prepend=0.0) / loads
     return shares / shares.sum()
 
 
 def project_onto_simplex(point: np.ndarray) -> np.ndarray:
-    """The nearest point with x ≥ 0 and Σx = 1. Sorting finds the λ that the paper bisects for."""
+    """Return the nearest point with x ≥ 0 and Σx = 1.
+
+    Sorting finds the λ that the paper bisects for.
+    """
     falling = np.sort(point)[::-1]
     shifts = (1 - np.cumsum(falling)) / np.arange(1, len(point) + 1)
     return np.maximum(point + shifts[np.flatnonzero(falling + shifts > 0)[-1]], 0)
@@ -70,7 +73,7 @@ def on_layers(blocks: Sequence[Block], layers: Sequence[int]) -> tuple[Block, ..
     ends = np.cumsum([block.size for block in blocks])
     sizes = np.diff(edges[np.abs(edges - ends[:, None]).argmin(axis=1)], prepend=0).tolist()
     return tuple(
-        Block(one.redundancy, size) for one, size in zip(blocks, sizes, strict=True) if size
+        Block(block.redundancy, size) for block, size in zip(blocks, sizes, strict=True) if size
     )
 
 
@@ -83,7 +86,7 @@ def with_blocks(plan: Plan, blocks: Sequence[Block], **fields: Any) -> Plan:
 
 
 def refit(plan: Plan, workers: int, parameters: int) -> Plan:
-    """The nearest plan for other sizes, unsolved. It keeps the least redundancy if it can.
+    """Return the nearest plan for other sizes, unsolved. It keeps the least redundancy if it can.
 
     Matrices fit one number of workers only. For another, the cyclic code stands in.
     """

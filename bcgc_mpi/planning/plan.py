@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from bcgc_mpi.coding import CODES, Code
-from bcgc_mpi.coding.matrix import Matrix, Rows, cannot_decode, undecodable
+from bcgc_mpi.coded.codes import CODES, Code
+from bcgc_mpi.coded.codes.matrix import Matrix, Rows, cannot_decode, undecodable
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files import read_json, write_json
+from bcgc_mpi.files.text import read_json
+from bcgc_mpi.files.writing import write_json
 
 FORMAT_VERSION = 1
 MOST_WORKERS = 10_000
@@ -77,7 +78,10 @@ class Plan:
         _require(isinstance(self.scheme, str), "the scheme must be text")
         levels = self.levels
         _require(
-            all(_whole(block.redundancy, 0) and _whole(block.size, 1) for block in self.blocks),
+            all(
+                _is_integer(block.redundancy, 0) and _is_integer(block.size, 1)
+                for block in self.blocks
+            ),
             "each block needs a whole redundancy, and a whole size above 0",
         )
         _require(levels == sorted(set(levels)), "the blocks' redundancies must rise")
@@ -94,7 +98,7 @@ class Plan:
             and all(0 < value < math.inf for value in (*self.capacities, self.scale)),
             "the scale, and a capacity for each worker or none, must be above 0",
         )
-        _require(self.micro_batch is None or _whole(self.micro_batch, 1), "bad micro_batch")
+        _require(self.micro_batch is None or _is_integer(self.micro_batch, 1), "bad micro_batch")
         _require(isinstance(self.on_demand, bool), "on_demand must be true or false")
         _require(
             not self.on_demand or (self.split, self.code) == _ON_DEMAND,
@@ -216,17 +220,17 @@ def has_even_loads(plan: Plan) -> bool:
 
 
 def codes_of(plan: Plan) -> list[Code]:
-    """Each block's code."""
+    """Return each block's code."""
     return plan._codes
 
 
 def spares_of(plan: Plan) -> int:
-    """How many workers a step can do without, whichever they are."""
+    """Return how many workers a step can do without, whichever they are."""
     return plan.levels[-1 if plan.on_demand else 0]
 
 
 def spans_held(plan: Plan, worker: int) -> list[tuple[float, float]]:
-    """The stretches of the data, as parts of [0, 1], that this worker computes on."""
+    """Return the stretches of the data, as parts of [0, 1], that this worker computes on."""
     spans = []
     for code in codes_of(plan):
         parts = np.array(code.parts(worker))
@@ -244,13 +248,13 @@ def spans_held(plan: Plan, worker: int) -> list[tuple[float, float]]:
 def check_size(workers: int, parameters: int) -> None:
     sizes = (("workers", workers, MOST_WORKERS), ("parameters", parameters, MOST_PARAMETERS))
     for name, value, most in sizes:
-        if not _whole(value, 1) or value > most:
+        if not _is_integer(value, 1) or value > most:
             raise InputError(f"--{name} must be a whole number from 1 to {most}, not {value!r}.")
 
 
-def _whole(value: Any, least: int) -> bool:
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    return whole and bool(value >= least)
+def _is_integer(value: Any, least: int) -> bool:
+    is_integer = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return is_integer and bool(value >= least)
 
 
 def _require(condition: bool, fault: str) -> None:

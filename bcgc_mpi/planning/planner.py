@@ -23,7 +23,7 @@ from bcgc_mpi.planning.evaluate import completion_probability, expected_runtime,
 from bcgc_mpi.planning.given import approximate_baseline, users_scheme
 from bcgc_mpi.planning.partition import Shares, on_layers, snap, with_blocks
 from bcgc_mpi.planning.plan import Block, Plan, check_size, spares_of
-from bcgc_mpi.planning.priced import Family, Search
+from bcgc_mpi.planning.priced import Search, SearchSpace
 from bcgc_mpi.planning.problem import Problem
 from bcgc_mpi.planning.schemes import SCHEMES
 from bcgc_mpi.planning.solve import ROUGH, choose_support, solve_shares, spread
@@ -158,22 +158,24 @@ def check_route(route: str, plan: Plan) -> None:
         )
 
 
-def family_of(workers: int, options: PlanOptions) -> Family:
-    """The split, the code and the redundancies that the options allow."""
+def family_of(workers: int, options: PlanOptions) -> SearchSpace:
+    """Return the split, the code and the redundancies that the options allow."""
     if options.scheme == "balanced" and (options.min_redundancy or options.split or options.code):
         raise InputError(
             "--scheme balanced uses no code, and rides out lost workers as it is. Drop "
             "--min-redundancy, --split and --code, or use --scheme auto with them."
         )
     if options.scheme in ("auto", "balanced"):
-        split, codes = "samples", ["repetition", "cyclic"]
+        split = "samples"
+        codes = ["repetition", "cyclic"]
     else:
         scheme = SCHEMES[str(options.scheme)]
         if scheme.needs_deadline and options.deadline is None:
             raise InputError(f"--scheme {options.scheme} needs --deadline, the step time to meet.")
         if scheme.split and options.split not in (None, scheme.split):
             raise InputError(f"{options.scheme} splits by {scheme.split}. Drop --split.")
-        split, codes = scheme.split or "coordinates", ["cyclic"]
+        split = scheme.split or "coordinates"
+        codes = ["cyclic"]
     least = options.min_redundancy
     most = workers - 1 if options.max_redundancy is None else options.max_redundancy
     if least >= workers:
@@ -188,7 +190,7 @@ def family_of(workers: int, options: PlanOptions) -> Family:
     for given in [options.code] if options.code else codes:
         code = code_of(given, options.approximate)
         if levels := code.choices(workers, least, most):
-            return Family(options.split or split, code, levels)
+            return SearchSpace(options.split or split, code, levels)
     offered = ", ".join(map(str, code.levels(workers))) or "none"
     raise InputError(
         f"With {workers} workers the {code.name} code has no redundancy from {least} to {most}. "
@@ -212,7 +214,7 @@ def _bounded(problem: Problem, options: PlanOptions) -> Shares:
 
 
 def _support(problem: Problem, shares: Shares, most: int, deadline: float | None) -> list[int]:
-    """Which `most` levels to keep."""
+    """Return which `most` levels to keep."""
     if most > _MOST_SEARCHED_BLOCKS:  # So many that cutting the work evenly loses next to nothing.
         work = np.cumsum([shares.get(level, 0.0) for level in problem.levels] * problem.loads)
         marks = np.geomspace(work[work > 0][0], work[-1], most) * (1 - 1e-9)
@@ -220,9 +222,10 @@ def _support(problem: Problem, shares: Shares, most: int, deadline: float | None
     waits, weights = (part[:4000] for part in problem.sample)
 
     def cost(support: tuple[int, ...]) -> float:
-        own, loads = waits[:, support], problem.loads[list(support)]
-        found = solve_shares(own, weights, loads, deadline, ROUGH)
-        times = (own[:, found > 0] * np.cumsum(found * loads)[found > 0]).max(axis=1)
+        used = waits[:, support]
+        loads = problem.loads[list(support)]
+        found = solve_shares(used, weights, loads, deadline, ROUGH)
+        times = (used[:, found > 0] * np.cumsum(found * loads)[found > 0]).max(axis=1)
         return float(weights @ (times if deadline is None else 1e-3 + (times > deadline)))
 
     candidates = spread(len(problem.levels), 50)[::-1]

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bcgc_mpi.options import DEFAULT_MICRO_BATCH
 from bcgc_mpi.planning.codes import NamedCode
-from bcgc_mpi.planning.costs import DEFAULT_MICRO_BATCH, Costs, simulate
+from bcgc_mpi.planning.costs import Costs, simulate
 from bcgc_mpi.planning.draws import Draws
 from bcgc_mpi.planning.partition import Shares, on_layers, round_blocks
 from bcgc_mpi.planning.plan import Plan
@@ -22,7 +23,7 @@ _BLOCK_GAIN = 0.004
 
 
 @dataclass(frozen=True)
-class Family:
+class SearchSpace:
     split: str
     code: NamedCode
     levels: Sequence[int]
@@ -39,11 +40,11 @@ class Search:
     #: The sizes of the model's layers, if blocks are made of those.
     layers: Sequence[int] = ()
 
-    def best(self, family: Family) -> Plan:
+    def best(self, family: SearchSpace) -> Plan:
         plan = self._tune_micro_batch(self._blocks(family))
         return self._tune_micro_batch(self._tune_sizes(family, plan))
 
-    def _plan(self, family: Family, shares: Shares, micro_batch: int | None) -> Plan:
+    def _plan(self, family: SearchSpace, shares: Shares, micro_batch: int | None) -> Plan:
         blocks = round_blocks(shares, self.parameters)
         return family.code.plan(
             self.draws.times.shape[1],
@@ -56,8 +57,9 @@ class Search:
     def _price(self, plan: Plan) -> float:
         return float(self.draws.weights @ simulate(plan, self.costs, self.draws.times))
 
-    def _blocks(self, family: Family) -> Plan:
-        times, weights = self.draws.times, self.draws.weights
+    def _blocks(self, family: SearchSpace) -> Plan:
+        times = self.draws.times
+        weights = self.draws.weights
         workers = times.shape[1]
         levels = [family.levels[index] for index in spread(len(family.levels), 14)]
         codes = [family.code.build(workers, level) for level in levels]
@@ -95,7 +97,7 @@ class Search:
         sizes = dict.fromkeys(self._micro_batches(plan.workers))
         return min((dataclasses.replace(plan, micro_batch=size) for size in sizes), key=self._price)
 
-    def _tune_sizes(self, family: Family, plan: Plan) -> Plan:
+    def _tune_sizes(self, family: SearchSpace, plan: Plan) -> Plan:
         """The solver's shares ignore the costs: grow, shrink or drop blocks while that helps."""
         least = self._price(plan)
         for factors in ((0, 0.7, 1.4), (0.8, 1.25), (0.8, 1.25), (0.9, 1.1), (0, 0.95, 1.05)):
@@ -105,5 +107,6 @@ class Search:
                     shares[level] *= factor
                     other = self._plan(family, shares, plan.micro_batch)
                     if (time := self._price(other)) < least * (1 if factor else 1 + _BLOCK_GAIN):
-                        plan, least = other, time
+                        plan = other
+                        least = time
         return plan

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bcgc_mpi.coding import waits
+from bcgc_mpi.coded.codes import waits
 from bcgc_mpi.planning.codes import NamedCode
 from bcgc_mpi.planning.draws import draw
 from bcgc_mpi.planning.evaluate import completion_probability, expected_runtime, has_finite_mean

@@ -52,11 +52,13 @@ def solve_shares(
         log_time = peak.astype(float) + np.log(sums) / power
         if target is None:
             pull = weights * np.exp(log_time - log_time.max())
-            value, pull = np.log(pull.sum()) + log_time.max(), pull / pull.sum()
+            value = np.log(pull.sum()) + log_time.max()
+            pull = pull / pull.sum()
         else:
             met = scipy.special.expit((target - log_time) * power / 2)
             chance = weights @ met + 1e-300
-            value, pull = -np.log(chance), weights * met * (1 - met) * (power / 2) / chance
+            value = -np.log(chance)
+            pull = weights * met * (1 - met) * (power / 2) / chance
         slope = terms @ (pull / sums).astype(np.float32) - pull.sum() * np.exp(budget - total)
         return float(value), slope * stretch
 
@@ -111,5 +113,5 @@ def choose_support(
         chosen = better
 
 
-def _distance(one: int, other: int) -> int:
-    return abs(one - other)
+def _distance(ours: int, other: int) -> int:
+    return abs(ours - other)

@@ -35,21 +35,21 @@ class Stragglers(ABC):
 
     @abstractmethod
     def isf(self, chances: np.ndarray) -> np.ndarray:
-        """The least t with P(T > t) ≤ chance."""
+        """Return the least t with P(T > t) ≤ chance."""
 
     @functools.cached_property
     def median(self) -> float:
         return float(self.isf(np.array(0.5)))
 
     def independent(self, workers: int) -> bool:
-        """Whether the workers draw independently from `sf`, as the exact formulas assume."""
+        """Return whether the workers draw independently from `sf`, as the exact formulas assume."""
         return True
 
     def sample(self, rng: np.random.Generator, rounds: int, workers: int) -> np.ndarray:
         return self.isf(1 - rng.random((rounds, workers)))
 
     def at_step(self, seed: int, step: int, workers: int) -> np.ndarray:
-        """The draws to inject in a step (counted from 1). They depend on nothing else."""
+        """Return the draws to inject in a step (counted from 1). They depend on nothing else."""
         return self.sample(np.random.default_rng([seed, step, 1]), 1, workers)[0]
 
 
@@ -81,7 +81,8 @@ class ShiftedExponential(Continuous):
     """T = t0 + Exp(mu). The formulas are spelt out because every step draws from them."""
 
     def __init__(self, mu: float, t0: float) -> None:
-        self.mu, self.t0 = mu, t0
+        self.mu = mu
+        self.t0 = t0
 
     @functools.cached_property
     def distribution(self) -> Any:
@@ -100,7 +101,8 @@ class Discrete(Stragglers):
     """Finitely many values, rising, with their chances. The last may be infinite."""
 
     def __init__(self, values: np.ndarray, chances: np.ndarray) -> None:
-        self.values, self.chances = values[chances > 0], chances[chances > 0]
+        self.values = values[chances > 0]
+        self.chances = chances[chances > 0]
         self._above = np.append(np.cumsum(self.chances[::-1])[::-1], 0.0)
         self._above[0] = 1.0
         if np.isinf(self.values[-1]):
@@ -287,9 +289,11 @@ def _name_and_rest(text: str) -> tuple[str, str]:
 def _from_text(text: str, options: PlanOptions) -> Stragglers:
     name, rest = _name_and_rest(text)
     if path := trace_path(text):
-        from bcgc_mpi.data.traces import read_trace
+        from bcgc_mpi.files.traces import read_trace
 
-        table = read_trace(path, options.times, options.decimal, options.no_header)
+        table = read_trace(
+            path, options.times, options.decimal, options.no_header, options.encoding
+        )
         censored = path.is_dir() and bool(np.isnan(table).any())
         if censored:  # Whoever has not reported in a step was slower than all who have.
             table = np.where(np.isnan(table), np.nanmax(table, axis=1, keepdims=True), table)

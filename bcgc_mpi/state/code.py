@@ -109,8 +109,13 @@ class Function(Node):
         return f"{code.co_qualname} {code.co_firstlineno} {code.co_freevars}"
 
     def read(self) -> list[Any]:
-        own = self.value
-        return [own.__dict__, own.__defaults__, own.__kwdefaults__, *(own.__closure__ or ())]
+        function = self.value
+        return [
+            function.__dict__,
+            function.__defaults__,
+            function.__kwdefaults__,
+            *(function.__closure__ or ()),
+        ]
 
     def write(self, parts: list[Any]) -> None:
         for field, part in zip(self._FIELDS, parts, strict=False):
@@ -134,9 +139,9 @@ class Function(Node):
         yield from (sys.modules[name] for name in imports if name in sys.modules)
 
     def recipe(self) -> Recipe:
-        own = self.value
-        code = importlib.util.MAGIC_NUMBER + marshal.dumps(own.__code__)
-        return _function, (code, _module_of(own.__globals__), own.__closure__)
+        function = self.value
+        code = importlib.util.MAGIC_NUMBER + marshal.dumps(function.__code__)
+        return _function, (code, _module_of(function.__globals__), function.__closure__)
 
 
 def _function(code: bytes, module: str, closure: Any) -> Any:
@@ -148,10 +153,18 @@ def _function(code: bytes, module: str, closure: Any) -> Any:
 
 @functools.cache
 def _used_by(code: types.CodeType) -> tuple[list[str], list[str]]:
-    """Return the globals that some code uses and the modules that it imports, inner code too."""
+    """Return the globals that some code uses and the modules that it imports, inner code too.
+
+    `co_names` would not do, since it also has attributes: `outputs.loss` would lead to the script's
+    `loss`, which changes in every step. The source would not do either, since a notebook has none.
+    """
     instructions = list(dis.get_instructions(code))
-    names = {one.argval for one in instructions if one.opname in _ON_GLOBALS}
-    imports = {one.argval for one in instructions if one.opname == "IMPORT_NAME"}
+    names = {
+        instruction.argval for instruction in instructions if instruction.opname in _ON_GLOBALS
+    }
+    imports = {
+        instruction.argval for instruction in instructions if instruction.opname == "IMPORT_NAME"
+    }
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             inner_names, inner_imports = _used_by(constant)

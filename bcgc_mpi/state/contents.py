@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from bcgc_mpi.backend.memory import compact, host_bytes, is_wrapper, span
-from bcgc_mpi.backend.packing import packed, reduced
 from bcgc_mpi.backend.randomness import set_state, state_of
-from bcgc_mpi.state.hashing import CHUNK, Fingerprint, hashes_of, sums_on_device
+from bcgc_mpi.backend.tensors import compact, host_bytes, is_wrapper, packed, reduced, span
+from bcgc_mpi.state.look import CHUNK, Fingerprint, hashes_of, sums_on_device
 from bcgc_mpi.state.node import Node, Own, Recipe
 
 
@@ -82,27 +81,27 @@ class Tensor(Node):
         return packed(_Bare(tensor))
 
     def load(self, dumped: Any) -> None:
-        own = self.value
-        if type(dumped) is dict and own.is_cpu and own.is_contiguous():
-            _patch(host_bytes(own), dumped)
+        held = self.value
+        if type(dumped) is dict and held.is_cpu and held.is_contiguous():
+            _patch(host_bytes(held), dumped)
         elif type(dumped) is dict:
-            host = own.detach().cpu().contiguous()
+            host = held.detach().cpu().contiguous()
             _patch(host_bytes(host), dumped)
-            own.data.copy_(host)
+            held.data.copy_(host)
         else:
             self._become(pickle.loads(dumped))
 
     def _become(self, new: torch.Tensor) -> None:
         """In the same memory if that fits, since other tensors may be views of it."""
-        own = self.value
-        own.requires_grad_(False)
-        if (own.shape, own.dtype, own.stride()) != (new.shape, new.dtype, new.stride()):
-            own.data = new.detach().to(own.device)
-        elif own.is_cpu:
-            host_bytes(own)[:] = host_bytes(new)
+        held = self.value
+        held.requires_grad_(False)
+        if (held.shape, held.dtype, held.stride()) != (new.shape, new.dtype, new.stride()):
+            held.data = new.detach().to(held.device)
+        elif held.is_cpu:
+            host_bytes(held)[:] = host_bytes(new)
         else:
-            own.data.copy_(new.detach())
-        own.requires_grad_(new.requires_grad)
+            held.data.copy_(new.detach())
+        held.requires_grad_(new.requires_grad)
 
     def memory(self) -> range:
         """Return the addresses that it lies between."""
@@ -200,7 +199,7 @@ class Sealed(Node):
         with contextlib.suppress(Exception):  # Pickling runs the user's code.
             pickled = pickle.dumps(self.value, protocol=5, buffer_callback=buffers.append)
         parts = [pickled, *(buffer.raw() for buffer in buffers)]
-        return Fingerprint((), tuple(one for part in parts for one in hashes_of(part)))
+        return Fingerprint((), tuple(of_chunk for part in parts for of_chunk in hashes_of(part)))
 
     def can_become(self, content: Fingerprint) -> bool:
         return False

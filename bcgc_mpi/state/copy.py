@@ -21,7 +21,8 @@ from bcgc_mpi.state.look import look, remember
 from bcgc_mpi.state.node import Node
 from bcgc_mpi.state.patch import NewObject, Patch, Refill
 from bcgc_mpi.state.references import Unpickler
-from bcgc_mpi.state.stand_ins import Facts, Powers, StandIn, Tape
+from bcgc_mpi.state.stand_ins import Facts, Powers, StandIn
+from bcgc_mpi.state.tape import Tape
 from bcgc_mpi.state.values import MISSING, same
 from bcgc_mpi.state.watch import Watch
 
@@ -42,7 +43,7 @@ class Copy:
                 graph.remove(node)
         self.watch = Watch(graph, Tape())
         self.data_versions: dict[str, int] = {}
-        self._followed = {id(one) for one in reach.followed}
+        self._followed = {id(followed) for followed in reach.followed}
         self._unchanged = set(graph.nodes.values())
         self._restoring = contextlib.ExitStack()
         for node in graph.nodes.values():
@@ -60,7 +61,7 @@ class Copy:
         nodes = self.graph.nodes
         for key in patch.forgotten:
             self.graph.remove(nodes[key])
-        new = [self._make(one, device) for one in patch.new]
+        new = [self._make(wanted_object, device) for wanted_object in patch.new]
         wanted = {nodes[refill.key]: self._refill(refill) for refill in patch.refills}
         for node in [*new, *wanted]:
             node.parts = node.read()
@@ -151,7 +152,7 @@ class Copy:
 
     def carry(self, weights: Iterable[torch.Tensor]) -> None:
         """These tensors, and no others, get their values with each step."""
-        carried = set(map(self.graph.node_of, weights))
+        carried = set(map(self.graph.by_identity.get, map(id, weights)))
         released = [node for node in self.graph.nodes.values() if node.carried]
         for node in released:
             node.carried = False
@@ -163,12 +164,16 @@ class Copy:
 
     def awaited(self, weights: Iterable[torch.Tensor]) -> None:
         """These weights are about to get new values, so no look is to read them."""
-        for node in filter(None, map(self.graph.node_of, weights)):
+        for node in filter(None, map(self.graph.by_identity.get, map(id, weights))):
             node.content = None
 
     def arrived(self, weights: Iterable[torch.Tensor]) -> None:
         """These weights have rank 0's values now."""
-        nodes = [node for node in map(self.graph.node_of, weights) if node and not node.frozen]
+        nodes = [
+            node
+            for node in map(self.graph.by_identity.get, map(id, weights))
+            if node and not node.frozen
+        ]
         remember(nodes)
         self.watch.lacking.difference_update(node.key for node in nodes)
 

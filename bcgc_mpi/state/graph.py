@@ -63,10 +63,10 @@ class Graph:
     def __init__(self, reach: Reach) -> None:
         self.ownership = Ownership(reach.functions)
         self.nodes: dict[int, Node] = {}
-        self._by_identity: dict[object, Node] = {}
-        self._own = {id(one): name for name, one in (_GLOBAL_GENERATORS | reach.own).items()}
-        self._absent = {id(one): one for one in reach.absent}
-        self._carried = {id(one) for one in reach.carried}
+        self.by_identity: dict[object, Node] = {}
+        self._own = {id(value): name for name, value in (_GLOBAL_GENERATORS | reach.own).items()}
+        self._absent = {id(absent): absent for absent in reach.absent}
+        self._carried = {id(weight) for weight in reach.carried}
         self._numbers: Iterator[int] | None = None
         #: Counts the changes of which nodes there are, and of how they are connected.
         self.structure = 0
@@ -82,21 +82,21 @@ class Graph:
 
     def node_of(self, value: Any) -> Node | None:
         """Return the node of this very object, if it has one."""
-        return self._by_identity.get(id(value))
+        return self.by_identity.get(id(value))
 
     def add(self, node: Node, key: int) -> None:
         """Take in a node that has no key yet."""
         while key in self.nodes:
             key = _hash(key)
         node.key = key
-        self.nodes[key] = self._by_identity[node.identity] = node
+        self.nodes[key] = self.by_identity[node.identity] = node
         self.structure += 1
 
     def remove(self, node: Node) -> None:
         """Forget a node. Its parents are left as they are."""
         del self.nodes[node.key]
-        if self._by_identity.get(node.identity) is node:
-            del self._by_identity[node.identity]
+        if self.by_identity.get(node.identity) is node:
+            del self.by_identity[node.identity]
         self.structure += 1
 
     def connect(self, node: Node, slots: Iterable[int] | None = None) -> list[Node]:
@@ -169,7 +169,7 @@ class Graph:
 
     def _child(self, parent: Node, slot: int | None, value: Any, new: list[Node]) -> Node:
         identity = value.identity if type(value) is Variable else id(value)
-        if (known := self._by_identity.get(identity)) is not None:
+        if (known := self.by_identity.get(identity)) is not None:
             return known
         label = None if slot is None else parent.label(slot)
         node = self._node_for(value, parent, label)
@@ -223,7 +223,7 @@ class Graph:
                 pending += node.children
 
     def _nodes_in(self, value: Any) -> list[Node]:
-        return [node for one in objects_in(value) if (node := self.node_of(one))]
+        return [node for inner in objects_in(value) if (node := self.node_of(inner))]
 
     def digests(self, side: str) -> dict[int, int]:
         """At the start: return a hash of each node that another rank's node can be paired with.
@@ -246,8 +246,8 @@ class Graph:
         if is_plain(kind):
             return repr(part)
         if contents := contents_of(kind):
-            return repr([self._described(one, side) for one in contents(part)])
-        node = self._by_identity[id(part)]
+            return repr([self._described(inner, side) for inner in contents(part)])
+        node = self.by_identity[id(part)]
         return f"<{node.key if node.pairs else side}>"
 
 

@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from bcgc_mpi.backend.memory import is_ordinary
 from bcgc_mpi.backend.randomness import GENERATORS
+from bcgc_mpi.backend.tensors import is_ordinary
 from bcgc_mpi.state import code, contents, holders
 from bcgc_mpi.state.node import Node, Own
 from bcgc_mpi.state.ownership import Ownership, is_machinery
@@ -103,7 +103,10 @@ def _by_type(kind: type) -> tuple[type[Node], Powers | None]:
 def _holds_others(value: Any) -> bool:
     """Return whether an object that is written in C refers to more than its attributes."""
     attributes = getattr(value, "__dict__", None)
-    return any(one is not type(value) and one is not attributes for one in gc.get_referents(value))
+    return any(
+        referent is not type(value) and referent is not attributes
+        for referent in gc.get_referents(value)
+    )
 
 
 def _node_of_code(value: Any, ownership: Ownership) -> Node:

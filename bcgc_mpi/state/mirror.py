@@ -75,7 +75,9 @@ class Mirror:
         """Return what a worker starts with, from its `Copy.digests` and its data sets' names."""
         pairs: Any = np.frombuffer(digests, np.uint64).reshape(-1, 2).tolist()
         theirs: dict[int, int] = dict(pairs)
-        unlike = frozenset(key for key, own in theirs.items() if self._first.get(key, own) != own)
+        unlike = frozenset(
+            key for key, digest in theirs.items() if self._first.get(key, digest) != digest
+        )
         nodes = self.graph.nodes
         self.unlike.update(nodes[key].name for key in unlike & nodes.keys() if nodes[key].is_code)
         return Holding(self._roots.union(data), frozenset(theirs), unlike)
@@ -115,7 +117,7 @@ class Mirror:
 
     def accept(self, changes: list[Change]) -> bool:
         """Take these changes as they are. Return whether there were any."""
-        return self._accept([one for one in changes if one.node.key in self.graph.nodes])
+        return self._accept([change for change in changes if change.node.key in self.graph.nodes])
 
     def unfollowed(self) -> list[Change]:
         """Return all that has changed since the latest look, and leave it for the next to find."""
@@ -182,7 +184,7 @@ class Mirror:
         nodes = {old: new for old, new in nodes.items() if old.key in self.graph.nodes}
         if not nodes:
             return
-        parents = {one for own in self.graph.parents(nodes).values() for one in own}
+        parents = {holder for holders in self.graph.parents(nodes).values() for holder in holders}
         self._new_version(parents)
         for old, new in nodes.items():
             self.graph.replace(old, new)
@@ -250,7 +252,7 @@ class Mirror:
         same_keys = wanted is holding.keys
         new = [] if same_keys else [nodes[key] for key in wanted - holding.keys]
         new.sort(key=lambda node: (node.stage, node.key))
-        whole = (holding.unlike | holding.lacking) & wanted & holding.keys
+        resent = (holding.unlike | holding.lacking) & wanted & holding.keys
         patch = Patch(
             new=self._new_objects(new),
             refills=[self._refill_of(node, None) for node in reversed(new) if node.parts],
@@ -258,14 +260,14 @@ class Mirror:
             forgotten=[] if same_keys else list(holding.keys - wanted),
             data_versions=dict(self.data_versions),
         )
-        for node in (nodes[key] for key in whole):
-            own = node.key in holding.unlike
-            changed = list(self._histories.get(node, _History()).slots) if own else None
+        for node in (nodes[key] for key in resent):
+            is_unlike = node.key in holding.unlike
+            changed = list(self._histories.get(node, _History()).slots) if is_unlike else None
             patch.refills.append(self._refill_of(node, None, changed))
             if node.has_content and not node.carried:
                 patch.contents[node.key] = node.dump(None)
         for node, history in self._histories.items():
-            known = node.key in wanted and node.key in holding.keys and node.key not in whole
+            known = node.key in wanted and node.key in holding.keys and node.key not in resent
             if known and history.version > holding.version:
                 self._add_changes(patch, node, history, holding.version)
         return patch

@@ -7,8 +7,8 @@ import pickle
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
-from bcgc_mpi.backend.packing import packed
-from bcgc_mpi.state.hashing import Fingerprint
+from bcgc_mpi.backend.tensors import packed
+from bcgc_mpi.state.look import Fingerprint
 from bcgc_mpi.state.stand_ins import Powers
 
 #: A function and its arguments, which make an object on a worker.

@@ -42,7 +42,10 @@ class Ownership:
 
     def __init__(self, functions: Iterable[Any]) -> None:
         """The packages of these functions count as the user's, wherever they are installed."""
-        packages = {(getattr(one, "__module__", None) or "").partition(".")[0] for one in functions}
+        packages = {
+            (getattr(function, "__module__", None) or "").partition(".")[0]
+            for function in functions
+        }
         self._packages = packages - {"torch", "bcgc_mpi", "builtins", "functools"}
 
     def owns(self, module: str | None) -> bool:

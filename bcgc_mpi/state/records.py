@@ -22,7 +22,8 @@ from bcgc_mpi.state.kinds import kept_on_rank_0, node_for
 from bcgc_mpi.state.mirror import Mirror
 from bcgc_mpi.state.node import Node
 from bcgc_mpi.state.patch import DATA_SETS
-from bcgc_mpi.state.stand_ins import Origin, Powers
+from bcgc_mpi.state.stand_ins import Powers
+from bcgc_mpi.state.tape import Origin
 from bcgc_mpi.state.values import is_singleton
 from bcgc_mpi.state.watch import SOME_STAND_IN, Rules, Written
 
@@ -66,6 +67,8 @@ class Records:
         self._new: set[str] = set()
         #: The nodes that stay on rank 0 since passes write into their objects.
         self._kept: set[Node] = set()
+        #: No pass has written anything yet, so there are no rules to ask for.
+        self.is_blank = True
 
     def begin_step(self) -> None:
         """What an earlier step has read, this one may only write."""
@@ -90,6 +93,7 @@ class Records:
 
     def learn(self, written: Written, cut: bool) -> Obstacle | None:
         """Take a worker's report. Return what no further attempt can get round, if anything."""
+        self.is_blank = False
         self._send_anew(written.lacking)
         obstacles = [self._was_used(origin) for origin in written.used]
         for key, slots in written.changes.items():
@@ -105,11 +109,13 @@ class Records:
 
     def assume(self, holder: str, attributes: Iterable[str]) -> None:
         """Give these attributes of the object of that name stand-ins from the start."""
+        self.is_blank = False
         self._holders.add(holder)
         self._names.update(f"{holder}.{attribute}" for attribute in attributes)
 
     def expect(self, node: Node, slots: list[int] | None) -> bool:
         """Give these slots, or else the node's object, a stand-in. Return whether that is new."""
+        self.is_blank = False
         by_slots = slots is not None and node.takes_stand_ins and not _is_a_collection(node)
         names = {node.name_of(slot) for slot in slots or ()} if by_slots else {node.name}
         if not (by_slots or _powers_for(node)) or names & self._read:
@@ -208,10 +214,10 @@ class Records:
             )
         if not isinstance(value, torch.Tensor | np.ndarray):
             return hasattr(value, "append") and type(value) not in _POWERS  # It may answer.
-        own: Any = node_for(value, self._graph.ownership)
-        if not _is_array(own):
+        fresh: Any = node_for(value, self._graph.ownership)
+        if not _is_array(fresh):
             return True
-        memory = own.memory()
+        memory = fresh.memory()
         arrays: Any = filter(_is_array, self._graph.nodes.values())
         others = (node.memory() for node in arrays)
         return any(other.start < memory.stop and memory.start < other.stop for other in others)

@@ -11,11 +11,11 @@ from typing import IO, Any
 
 import torch
 
-from bcgc_mpi.backend.memory import is_ordinary
-from bcgc_mpi.backend.packing import TensorPickler, reduced
+from bcgc_mpi.backend.tensors import TensorPickler, is_ordinary, reduced
 from bcgc_mpi.state.graph import Graph
 from bcgc_mpi.state.node import Node
-from bcgc_mpi.state.stand_ins import Note, StandIn, facts_of
+from bcgc_mpi.state.stand_ins import StandIn, facts_of
+from bcgc_mpi.state.tape import Note
 
 _DEVICE = "the receiver's device"
 

@@ -11,16 +11,14 @@ from __future__ import annotations
 
 import enum
 import operator
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
 
+from bcgc_mpi.state.tape import Origin, Tape
 from bcgc_mpi.state.values import is_singleton
-
-#: What a stand-in is for: a node's key and one of its slots, or None for its object. Or a name.
-Origin: TypeAlias = tuple[int, int | None] | str
 
 # These keep their arguments, where the other methods only take their values.
 _KEEPING = frozenset({"append", "appendleft", "add", "insert", "setdefault"})
@@ -44,46 +42,6 @@ class Powers(enum.IntEnum):
     ITEMS = 3
     #: Call any of its methods, as a logger's.
     ANY_CALL = 4
-
-
-class NeedsRealValue(RuntimeError):
-    """A pass has used a stand-in in a way that needs rank 0's object."""
-
-
-class Note(NamedTuple):
-    """One call that rank 0 is to make."""
-
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    keywords: dict[str, Any]
-
-
-class Tape:
-    """Collects the notes of the pass that is running."""
-
-    def __init__(self) -> None:
-        self.running = False
-        self.begin()
-
-    def begin(self) -> None:
-        """Forget the earlier pass."""
-        self.notes: list[Note] = []
-        #: The stand-ins that the pass has needed the real value of.
-        self.used: set[Origin] = set()
-        #: The items that the pass has stored in stand-ins, which it may read back.
-        self.stored: dict[tuple[Any, Hashable], Any] = {}
-        #: By their sources, attributes that were looked up and not used, as `hasattr` leaves them.
-        self.loose: dict[Any, Origin] = {}
-
-    def note(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> int:
-        """Note a call, and return its number."""
-        self.notes.append(Note(function, arguments, keywords))
-        return len(self.notes) - 1
-
-    def refuse(self, origin: Origin) -> NoReturn:
-        """Stop the pass. It counts as stopped even if its code catches the exception."""
-        self.used.add(origin)
-        raise NeedsRealValue("This value is on rank 0 alone, so rank 0 will compute the step.")
 
 
 class Facts(NamedTuple):
@@ -204,8 +162,10 @@ class StandIn:
         cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None
     ) -> Any:
         given = [*arguments, *(keywords or {}).values()]
-        flat = (one for part in given for one in (part if type(part) in (list, tuple) else [part]))
-        stand_in = next(one for one in flat if type(one) is StandIn)
+        flat = (
+            entry for part in given for entry in (part if type(part) in (list, tuple) else [part])
+        )
+        stand_in = next(entry for entry in flat if type(entry) is StandIn)
         if getattr(function, "__name__", "") not in _PURE or "out" in (keywords or {}):
             facts_of(stand_in).tape.refuse(facts_of(stand_in).origin)
         arguments = map(_as_it_is_now, arguments)

@@ -15,7 +15,8 @@ import numpy as np
 import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from bcgc_mpi.state.stand_ins import StandIn, Tape
+from bcgc_mpi.state.stand_ins import StandIn
+from bcgc_mpi.state.tape import Tape
 
 _NAMES = ("running_mean", "running_var", "num_batches_tracked")
 
@@ -65,9 +66,9 @@ class Statistics:
         try:
             yield
         finally:
-            for layer, buffers, own in zip(self._layers, counting, real, strict=True):
-                vars(layer)["_buffers"] = own
-                own.update(buffers.items())
+            for layer, buffers, table in zip(self._layers, counting, real, strict=True):
+                vars(layer)["_buffers"] = table
+                table.update(buffers.items())
             self._take_updates(tape, tensors, counting, before)
 
     def _take_updates(
@@ -78,14 +79,16 @@ class Statistics:
         before: list[np.ndarray],
     ) -> None:
         updates = []
-        for own, buffers, start, end in zip(tensors, counting, before, _rows(tensors), strict=True):
+        for of_layer, buffers, start, end in zip(
+            tensors, counting, before, _rows(tensors), strict=True
+        ):
             calls = round(end[-1] - start[-1])
             if calls and calls == len(buffers.momenta) == buffers.variances:
                 share = _share(buffers.momenta, start[-1])
                 batch = start[:-1] + (end - start)[:-1] / (share or 1)
                 updates.append((buffers.layer, buffers.momenta, batch.tobytes()))
                 self.updated.append(buffers.layer)
-                _write(own, start)
+                _write(of_layer, start)
             elif buffers.momenta or buffers.variances:
                 self.read.append(buffers.layer)
         if updates:
@@ -94,19 +97,24 @@ class Statistics:
 
 def _keeps_statistics(layer: _BatchNorm) -> bool:
     buffers = [layer._buffers.get(name) for name in _NAMES]
-    return layer.training and not any(one is None or type(one) is StandIn for one in buffers)
+    return layer.training and not any(
+        buffer is None or type(buffer) is StandIn for buffer in buffers
+    )
 
 
 def _share(momenta: Sequence[float | None], count: float) -> float:
     """Return how far these calls move a statistic. With no momentum, it is the mean so far."""
-    steps = (1 / (count + call) if own is None else own for call, own in enumerate(momenta, 1))
+    steps = (
+        1 / (count + call) if momentum is None else momentum
+        for call, momentum in enumerate(momenta, 1)
+    )
     return 1 - math.prod(1 - step for step in steps)
 
 
 def _rows(tensors: Sequence[Sequence[torch.Tensor]]) -> list[np.ndarray]:
     """Return each layer's mean, variance and count as one row. They come to the host together."""
     device = tensors[0][0].device
-    parts = [one.to(device) for mean, variance, _ in tensors for one in (mean, variance)]
+    parts = [tensor.to(device) for mean, variance, _ in tensors for tensor in (mean, variance)]
     values = torch.cat(parts).detach().cpu().double().numpy()
     counts = torch.stack([count.to(device) for _, _, count in tensors]).cpu().tolist()
     ends = np.cumsum([2 * len(mean) for mean, _, _ in tensors])
@@ -122,7 +130,7 @@ def _write(tensors: Sequence[torch.Tensor], row: np.ndarray) -> None:
 
 def _replay(updates: Sequence[tuple[_BatchNorm, list[float | None], bytes]]) -> None:
     tensors: Any = [[layer._buffers[name] for name in _NAMES] for layer, _, _ in updates]
-    for own, row, (_, momenta, batch) in zip(tensors, _rows(tensors), updates, strict=True):
+    for of_layer, row, (_, momenta, batch) in zip(tensors, _rows(tensors), updates, strict=True):
         row[:-1] += _share(momenta, row[-1]) * (np.frombuffer(batch) - row[:-1])
         row[-1] += len(momenta)
-        _write(own, row)
+        _write(of_layer, row)

@@ -75,18 +75,18 @@ def objects_in(value: Any) -> Iterator[Any]:
         yield from objects_in(part)
 
 
-def same(one: Any, other: Any) -> bool:
+def same(first: Any, other: Any) -> bool:
     """Return whether two values are equal, and any objects in them are the very same."""
-    if one is other:
+    if first is other:
         return True
-    if type(one) is not type(other):
+    if type(first) is not type(other):
         return False
-    kind: Any = type(one)
+    kind: Any = type(first)
     if is_plain(kind):
-        return bool(one == other)
+        return bool(first == other)
     if (contents := contents_of(kind)) is None:
         return False
-    ones = list(contents(one))
+    ones = list(contents(first))
     others = list(contents(other))
     return len(ones) == len(others) and all(map(same, ones, others))
 

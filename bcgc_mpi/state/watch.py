@@ -11,13 +11,13 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from bcgc_mpi.backend.randomness import seed_own, set_state, state_of
 from bcgc_mpi.state.contents import Generator, Tensor
-from bcgc_mpi.state.file_writes import files_refused
 from bcgc_mpi.state.graph import Graph
 from bcgc_mpi.state.look import has_same_shape, is_the_compilers, look, put_back, rebound_slots
 from bcgc_mpi.state.node import Node
 from bcgc_mpi.state.references import dumps, rebind
-from bcgc_mpi.state.stand_ins import Facts, Origin, Powers, StandIn, Tape, call_method, facts_of
+from bcgc_mpi.state.stand_ins import Facts, Powers, StandIn, call_method, facts_of
 from bcgc_mpi.state.statistics import Statistics
+from bcgc_mpi.state.tape import Origin, Tape, files_refused
 from bcgc_mpi.state.values import MISSING, is_plain, is_singleton
 
 #: The origin of a use that C code has refused, without saying which stand-in it had got.
@@ -170,7 +170,6 @@ class Watch:
     def _expecting(self, slot: int, effects: Effects) -> Iterator[None]:
         """Prepare for all that a pass may write. Afterwards note it, and put it back."""
         lists = self._lists
-        statistics = Statistics([] if self.rules.cut else lists.norms)
         with contextlib.ExitStack() as stack:
             if lists.generators:
                 stack.enter_context(self._drawing(slot, effects))
@@ -178,10 +177,17 @@ class Watch:
             if self.rules.bindings or self.rules.overwritten:
                 stack.enter_context(self._overwriting())
                 stack.enter_context(self._rebinding())
-            stack.enter_context(statistics.noted(self.tape))
+            if lists.norms and not self.rules.cut:
+                stack.enter_context(self._noting_statistics(effects))
             yield
             if self.rules.cut and self.tape.notes:  # A part's records are not the whole batch's.
                 self.tape.used.add("records something for each part of the batch")
+
+    @contextlib.contextmanager
+    def _noting_statistics(self, effects: Effects) -> Iterator[None]:
+        statistics = Statistics(self._lists.norms)
+        with statistics.noted(self.tape):
+            yield
         effects.updated = self._keys(statistics.updated)
         effects.read = self._keys(statistics.read)
 

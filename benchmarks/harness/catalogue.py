@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from bcgc_mpi.runtime.transport.environment import cores
-from bcgc_mpi.runtime.transport.mpi import vendor
+from bcgc_mpi.cluster.host.environment import cores
+from bcgc_mpi.cluster.mpi.transport import vendor
 
 FASHION_MNIST = Path("/usr/share/datasets/fashion-mnist")
 LAMBDA_TRACE = "lambda_round_times.csv"

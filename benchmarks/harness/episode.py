@@ -215,12 +215,11 @@ def main(seed: int) -> None:
     from torch.utils.data import TensorDataset
 
     import bcgc_mpi
-    from bcgc_mpi import files
-    from bcgc_mpi.gradients import sums
-    from bcgc_mpi.runtime.mailbox import Mailbox
-    from bcgc_mpi.runtime.protocol import PartialSum, Weights
-    from bcgc_mpi.runtime.transport.channel import Channel
-    from bcgc_mpi.runtime.transport.environment import launched
+    from bcgc_mpi.cluster.channel import Channel
+    from bcgc_mpi.cluster.host.environment import launched
+    from bcgc_mpi.cluster.protocol import PartialSum, Weights
+    from bcgc_mpi.files import writing
+    from bcgc_mpi.passes import sums
 
     rank = launched()[1]
     Path(f"pid-{rank}").write_text(str(os.getpid()))
@@ -229,10 +228,10 @@ def main(seed: int) -> None:
         victim.follow(sums, "flattened", lambda *_: "mid-write")  # Between two tensors of a sum.
         victim.follow(Channel, "_start", lambda *_: "message")
         victim.follow(
-            Mailbox, "send", lambda _, __, sent: "relay" if isinstance(sent, chunks) else None
+            Channel, "send", lambda _, __, sent: "relay" if isinstance(sent, chunks) else None
         )
     else:
-        victim.follow(files, "_sync", lambda _: "saving")
+        victim.follow(writing, "_sync", lambda _: "saving")
     torch.manual_seed(seed)
     data, steps = TensorDataset(torch.randn(400, 16), torch.randint(3, (400,))), 0
     flat = nn.utils.parameters_to_vector

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from bcgc_mpi.files import write_text
+from bcgc_mpi.files.writing import write_text
 
 from .results import cell, columns_of, is_spread
 

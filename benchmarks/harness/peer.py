@@ -28,10 +28,11 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, TensorDataset
 
 import bcgc_mpi
-from bcgc_mpi.runtime.process import start
-from bcgc_mpi.runtime.transport.environment import keep_heap, machine, whole_cores
-from bcgc_mpi.runtime.transport.mpi import library
-from bcgc_mpi.samples.ring import Epochs, Ring
+from bcgc_mpi.cluster.host.environment import machine, whole_cores
+from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.mpi.transport import library
+from bcgc_mpi.native import keep_heap
+from bcgc_mpi.passes.samples.ring import Epochs, Ring
 
 from .results import new_folder, this_machine
 from .turns import Spread, ratio
@@ -146,7 +147,7 @@ def cross_entropy(model: nn.Module, batch: Any) -> torch.Tensor:
 
 
 def fashion_mnist(folder: Path) -> TensorDataset:
-    from bcgc_mpi.data.arrays import read_idx
+    from bcgc_mpi.files.arrays import read_idx
 
     images, labels, tested = read_idx(folder)
     count = len(images) - tested

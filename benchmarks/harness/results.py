@@ -14,9 +14,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bcgc_mpi.files import log, write_json
-from bcgc_mpi.runs.provenance import provenance
-from bcgc_mpi.runtime.transport.environment import machine
+from bcgc_mpi.cluster.host.environment import machine
+from bcgc_mpi.files.writing import write_json
+from bcgc_mpi.library.recording.provenance import provenance
+from bcgc_mpi.notices import log
 
 from .turns import Spread
 

@@ -7,11 +7,10 @@ import torch
 
 from bcgc_mpi import InputError
 from bcgc_mpi.backend.devices import device_for, hardware
-from bcgc_mpi.runtime.master.peers import Peer
-from bcgc_mpi.runtime.master.placement import Placement
-from bcgc_mpi.runtime.payloads import Greeting
-from bcgc_mpi.runtime.transport.interface import Machine
+from bcgc_mpi.cluster.master.placement import Placement
+from bcgc_mpi.cluster.transport.interface import Machine
 from tests.launch import scenarios
+from tests.members import members_on
 
 ANYWHERE = [
     "every_path",
@@ -84,7 +83,7 @@ def test_passes_are_summed_on_the_device_and_timed_to_their_end(found):
 
 def test_containers_on_one_machine_take_different_gpus():
     pods = [Machine(f"pod-{n}", machine, "", "cpu", [0], 1, 1) for n, machine in enumerate("aaab")]
-    peers = {rank: Peer(rank, Greeting(pod)) for rank, pod in enumerate(pods, 1)}
+    peers = members_on(pods)
     places = map(Placement(peers, pods[0]).local_rank, peers.values())
     chosen = [device_for("cuda", place, {"cuda": 2}, "") for place in places]
     assert chosen == ["cuda:0", "cuda:1", "cuda:0", "cuda:0"]

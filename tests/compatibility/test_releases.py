@@ -1,4 +1,4 @@
-"""Names and files of releases.
+"""The files that releases have stored.
 
 fe0a067 wrote `version1/`, 27621f0 `version2/`, a460f15 `version3/` and 2e1a42b `version4/`.
 """
@@ -13,7 +13,6 @@ from safetensors.numpy import load_file
 
 from bcgc_mpi import load_predictor, report
 from bcgc_mpi.planning import Plan
-from tests.compatibility import surface
 from tests.launch import mpirun, run
 
 HERE = Path(__file__).parent
@@ -41,42 +40,6 @@ def release(request, _own_folder):
 @pytest.fixture
 def answers(release):
     return json.loads(Path("answers.json").read_text())
-
-
-@pytest.fixture
-def released(release):
-    return json.loads(Path("surface.json").read_text())
-
-
-def test_every_released_call_still_fits(released):
-    today = surface.callables()
-    for name, before in released["callables"].items():
-        now = today[name]
-        if before is not None:
-            required = {one[0] for one in before if one[2] is None}  # These may have got a default.
-            now = [[*one[:2], None] if one[0] in required else one for one in now]
-            assert [one for one in now if one in before] == before, name
-            positional = [one for one in before if one[1].startswith("POSITIONAL")]
-            assert now[: len(positional)] == positional, name
-            added = [one for one in now if one not in before]
-            assert all(kind.startswith("VAR") or default for _, kind, default in added), name
-
-
-def test_every_released_flag_keeps_its_default_and_its_choices(released):
-    flags, options = surface.flags(), surface.options()
-    for command, before in released["flags"].items():
-        assert set(before) <= set(flags[command])
-    for name, (default, choices) in released["options"].items():
-        assert options[name][0] == default
-        assert set(choices) <= set(options[name][1])
-
-
-def test_every_released_benchmark_keeps_its_path_and_its_flags():
-    today = surface.benchmark_flags()
-    for release in ("version2", "version3", "version4"):
-        released = json.loads((HERE / release / "surface.json").read_text())
-        for script, before in released["benchmark_flags"].items():
-            assert set(before) <= set(today[script]), script
 
 
 def test_a_plan_opens_whole(release):

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from bcgc_mpi import InputError, load_checkpoint, save_checkpoint
-from bcgc_mpi.library import checkpoint
+from bcgc_mpi.files import checkpoints as checkpoint
 
 
 def parts():

@@ -14,8 +14,8 @@ from torch import nn
 from torch.utils.data import TensorDataset, default_collate
 
 import bcgc_mpi
+from bcgc_mpi.cluster.host.environment import launched
 from bcgc_mpi.options import PAPER_STRAGGLERS
-from bcgc_mpi.runtime.transport.environment import launched
 
 _, RANK, SIZE = launched()
 COMBINATIONS = [(s, c) for s in ("coordinates", "samples") for c in ("cyclic", "repetition")]

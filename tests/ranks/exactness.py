@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 import bcgc_mpi
-from bcgc_mpi.runtime.process import start
-from bcgc_mpi.runtime.protocol import Result
-from bcgc_mpi.runtime.transport import channel
-from bcgc_mpi.runtime.worker.connection import Connection
-from bcgc_mpi.samples.datasets import HeldData
+from bcgc_mpi.cluster import channel
+from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.protocol import Result
+from bcgc_mpi.coded.worker import Offers
+from bcgc_mpi.passes.samples.datasets import HeldData
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
@@ -104,16 +104,16 @@ def full_stragglers():
 
 def late_messages():
     """Rank 1 sends rubbish as soon as it hears that its step is over."""
-    from bcgc_mpi.runtime.master.inbox import Inbox
+    from bcgc_mpi.cluster.master.inbox import Inbox
 
-    stale, heard, submit = [], Inbox._handle, Connection.submit
+    stale, heard, submit = [], Inbox._handle, Offers.submit
 
     def counting(self, source, message):
         stale.append(isinstance(message, Result) and message.round < start().rounds)
         heard(self, source, message)
 
     def late(self, block, buffer):
-        self.wait(lambda: False)
+        self._master.wait(lambda: False)
         time.sleep(0.02)
         buffer.raw.view(np.float32).fill(1e30)
         submit(self, block, buffer)
@@ -125,7 +125,7 @@ def late_messages():
     options = [coded(*pair, scheme="single-block", min_redundancy=1) for pair in COMBINATIONS]
     with (
         mock.patch.object(Inbox, "_handle", counting),
-        mock.patch.object(Connection, "submit", late if RANK == 1 else submit),
+        mock.patch.object(Offers, "submit", late if RANK == 1 else submit),
     ):
         errors = [_errors(mlp(), table(), loss_fn=slow, **own) for own in options]
     return {"errors": errors, "stale": sum(stale)}
@@ -191,7 +191,7 @@ def refusals():
         "out": [message(out="taken"), message(out="taken")][1],
     }
     with mock.patch(
-        "bcgc_mpi.runtime.worker.session.__version__",
+        "bcgc_mpi.library.serving.__version__",
         "0.0.1" if RANK == 1 else bcgc_mpi.__version__,
     ):
         found["version"] = message()

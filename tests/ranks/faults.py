@@ -7,12 +7,11 @@ from unittest import mock
 
 import numpy as np
 
+from bcgc_mpi.balanced.links import Links
+from bcgc_mpi.cluster.channel import BARE_TAG, MOST_SMALL, Channel
+from bcgc_mpi.cluster.mpi.process import run_program
+from bcgc_mpi.cluster.protocol import PartialSum, Weights
 from bcgc_mpi.planning import Block
-from bcgc_mpi.runtime.mailbox import Mailbox
-from bcgc_mpi.runtime.master.balanced.links import Links
-from bcgc_mpi.runtime.process import run_program
-from bcgc_mpi.runtime.protocol import PartialSum, Weights
-from bcgc_mpi.runtime.transport.channel import BARE_TAG, MOST_SMALL, Channel
 from tests.ranks.common import (
     RANK,
     SIZE,
@@ -52,7 +51,7 @@ def _loss(model, batch):
 
 @contextlib.contextmanager
 def _session(hidden=9, balanced=False, **options):
-    begin, tell = Channel._start, Mailbox.send
+    begin, tell = Channel._start, Channel.send
 
     def halfway(self, call, buffer, rank, tag):
         transfer = begin(self, call, buffer, rank, tag)
@@ -72,7 +71,7 @@ def _session(hidden=9, balanced=False, **options):
     options = (options if balanced else coded(inject="off", worker_timeout=1.0)) | options
     with (
         mock.patch.object(Channel, "_start", halfway),
-        mock.patch.object(Mailbox, "send", second_chunk),
+        mock.patch.object(Channel, "send", second_chunk),
         # With no link measured as slow, the chain is in the order of the ranks.
         mock.patch.object(Links, "_measure"),
         connect_cut(model, _loss, None if RANK else DATA, **options) as master,

@@ -7,7 +7,7 @@ from unittest import mock
 
 import torch
 
-from bcgc_mpi.library.engines import Workers
+from bcgc_mpi.library.step import Workers
 from tests.ranks.common import RANK
 
 warnings.simplefilter("ignore")

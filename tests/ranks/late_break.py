@@ -7,9 +7,9 @@ import time
 
 import psutil
 
-from bcgc_mpi.runtime.process import start
-from bcgc_mpi.runtime.protocol import MASTER
-from bcgc_mpi.runtime.transport.buffers import aligned
+from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.protocol import MASTER
+from bcgc_mpi.cluster.transport.buffers import aligned
 
 channel = start().channel
 world, state = channel.transport, aligned(24 << 20)

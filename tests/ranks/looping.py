@@ -9,8 +9,8 @@ from torch import nn
 from torch.utils.data import Dataset, default_collate
 
 import bcgc_mpi
-from bcgc_mpi.gradients.objective import PerSample
 from bcgc_mpi.library.master import engine_of
+from bcgc_mpi.passes.objective import PerSample
 from tests.ranks.common import (
     RANK,
     coded,

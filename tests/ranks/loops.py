@@ -17,7 +17,7 @@ from torch.utils.data import TensorDataset
 
 import bcgc_mpi
 from bcgc_mpi.backend.randomness import drew_since, random_state
-from bcgc_mpi.runtime.transport.channel import Channel
+from bcgc_mpi.cluster.channel import Channel
 from tests.ranks import loop_state  # noqa: F401 (it adds its cases)
 from tests.ranks.common import (
     RANK,
@@ -228,7 +228,7 @@ def rank_0_is_left_alone():
 
 
 def only_changes_travel():
-    model, sizes, send = net(), [], Channel.send
+    model, sizes, send = net(), [], Channel.send_bytes
     model.register_buffer("mask", torch.rand(1_000_000) < 0.5)
     torch.manual_seed(RANK == 2)
     model[1].frozen = nn.Linear(500, 500).requires_grad_(False)
@@ -238,7 +238,7 @@ def only_changes_travel():
         return send(self, buffer, *rest)
 
     with (
-        mock.patch.object(Channel, "send", counting),
+        mock.patch.object(Channel, "send_bytes", counting),
         bcgc_mpi.connect(model, cross_entropy, table(), scheme="uncoded") as master,
     ):
         for step in range(5 if master else 0):

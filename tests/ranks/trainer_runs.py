@@ -12,8 +12,8 @@ import transformers
 from transformers import BertConfig, EarlyStoppingCallback, GPT2Config, TrainingArguments
 
 from bcgc_mpi import InputError
+from bcgc_mpi.cluster.channel import Channel
 from bcgc_mpi.integrations.transformers import BcgcTrainer
-from bcgc_mpi.runtime.transport.channel import Channel
 from tests.ranks.common import RANK, SIZE, flat, main, pid_of
 
 Trainer = BcgcTrainer if SIZE > 1 else transformers.Trainer
@@ -136,13 +136,13 @@ def everything():
 def lora():
     """The bytes that rank 0 sends in training, and those of the model."""
     config = peft.LoraConfig(r=2, task_type="CAUSAL_LM", fan_in_fan_out=True)
-    model, sent, send = peft.get_peft_model(gpt(512), config), [0], Channel.send
+    model, sent, send = peft.get_peft_model(gpt(512), config), [0], Channel.send_bytes
 
     def counting(self, buffer, *rest):
         sent[0] += len(buffer)
         return send(self, buffer, *rest)
 
-    with mock.patch.object(Channel, "send", counting):
+    with mock.patch.object(Channel, "send_bytes", counting):
         _train("lora", _trainer("lora", model, for_next_token, num_train_epochs=1))
     return [sent[0], sum(one.nbytes for one in model.parameters())]
 

@@ -74,12 +74,12 @@ def run(seed):
             cluster.freeze(rank, start, seconds)
         faults.append(kind)
 
-    def await_all_answers(coordinator):
+    def await_all_answers(side):
         """Every fault but a kill heals, so a worker that stays busy has been lost for no reason."""
-        peers = coordinator.inbox.peers.items()
-        while any(one.busy and cluster.turns.killed_at[rank] == math.inf for rank, one in peers):
-            coordinator.clock.sleep(0.05)
-            coordinator.inbox.listen()
+        members, killed_at = side.members.everyone.items(), cluster.turns.killed_at
+        while any(member.outstanding and killed_at[rank] == math.inf for rank, member in members):
+            side.job.clock.sleep(0.05)
+            side.inbox.listen()
 
     def script(master, model):
         errors = []
@@ -97,7 +97,7 @@ def run(seed):
                 with torch.no_grad():
                     plain = float(cross_entropy(model, data.tensors))
                 errors.append(abs(master.evaluate()["loss"] / plain - 1))
-        await_all_answers(engine_of(master).coordinator)
+        await_all_answers(engine_of(master).team.side)
         return max(errors)
 
     worst = cluster.run(build, script, cut="always", **options)

@@ -6,22 +6,47 @@
 
 Every rank calls `build()` for its model, loss and data. Rank 0 then runs `script(master, model)`.
 Computing takes no virtual time, so a loss calls `cluster.compute(seconds)` to take some.
+The members' invariants are checked after every event.
 """
 
 import contextlib
 import math
 import threading
+from unittest import mock
 
 import torch
 
-from bcgc_mpi.backend.threads import threads_restored
-from bcgc_mpi.gradients.objective import Objective
-from bcgc_mpi.library.master import lead
-from bcgc_mpi.options import LoopOptions
-from bcgc_mpi.runtime.job import Job
-from bcgc_mpi.runtime.worker.session import serve
-from tests.simulated.network import Network, SimulatedClock, SimulatedTransport
+from bcgc_mpi.backend.devices import threads_restored
+from bcgc_mpi.cluster.job import Job
+from bcgc_mpi.cluster.master.invariants import broken_invariants
+from bcgc_mpi.cluster.master.members import Members
+from bcgc_mpi.library.leading import lead
+from bcgc_mpi.library.master import Master
+from bcgc_mpi.library.serving import serve
+from bcgc_mpi.passes.objective import Objective
+from tests.simulated.network import Network, SimulatedClock, SimulatedHost, SimulatedTransport
 from tests.simulated.turns import Ended, Turns
+
+
+class Broken(BaseException):
+    """An invariant of the members does not hold."""
+
+
+class CheckedMembers(Members):
+    """After each event the invariants hold, and between two events no member changes."""
+
+    _left_as = ()
+
+    def handle(self, event):
+        if self._snapshot() != self._left_as:
+            raise Broken(f"A member has changed with no event, before {type(event).__name__}.")
+        super().handle(event)
+        if broken := broken_invariants(self):
+            raise Broken(f"After {type(event).__name__}: {broken}")
+        self._left_as = self._snapshot()
+
+    def _snapshot(self):
+        return tuple(tuple(vars(member).values()) for member in self.everyone.values())
 
 
 class Cluster:
@@ -36,6 +61,7 @@ class Cluster:
         for rank in range(workers + 1):
             self._transports.append(SimulatedTransport(self.network, rank, self._transports))
         self._clocks = [SimulatedClock(self.turns) for _ in self._transports]
+        self._hosts = [SimulatedHost(rank) for rank in range(workers + 1)]
 
     @property
     def rank(self):
@@ -64,7 +90,7 @@ class Cluster:
         """Take so long on a worker. Meanwhile its messages move, unless it holds Python's lock."""
         if not self.rank:
             return
-        clock, meanwhile = self._clocks[self.rank], self._transports[self.rank].meanwhile
+        clock, meanwhile = self._clocks[self.rank], self._hosts[self.rank].meanwhile
         end = self.now + seconds
         while (
             not holding_the_lock
@@ -104,17 +130,16 @@ class Cluster:
             for thread in threads:
                 thread.start()
             stack.callback(self._end, threads, failures)
+            stack.enter_context(mock.patch("bcgc_mpi.library.team.Members", CheckedMembers))
             built = build()
             job, objective, datasets, more = self._arguments(0, built)
-            options |= more
-            loop = {name: options.pop(name) for name in vars(LoopOptions()) if name in options}
-            with lead(job, objective, datasets, options, loop) as master:
-                return script(master, built[0])
+            with lead(job, objective, datasets, options | more) as session:
+                return script(Master(session), built[0])
 
     def _arguments(self, rank, built):
         model, loss_fn, data, more = (*built, {})[:4]
         more = dict(more)
-        job = Job(self._transports[rank], self._clocks[rank])
+        job = Job(self._transports[rank], self._clocks[rank], self._hosts[rank])
         job.sessions = 1
         collate_fn, sync = more.pop("collate_fn", None), more.pop("sync", ())
         frozen, unwatched = more.pop("frozen", ()), more.pop("unwatched", ())

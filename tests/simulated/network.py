@@ -1,4 +1,4 @@
-"""The simulated `Transport` and `Clock`: links of a given speed, which can be cut."""
+"""The simulated `Transport`, `Clock` and `Host`: links of a given speed, which can be cut."""
 
 import collections
 import contextlib
@@ -7,9 +7,8 @@ import math
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 
-from bcgc_mpi.runtime.mailbox import KINDS
-from bcgc_mpi.runtime.transport.channel import HEAD_TAG
-from bcgc_mpi.runtime.transport.interface import Machine
+from bcgc_mpi.cluster.channel import HEAD_TAG, KINDS
+from bcgc_mpi.cluster.transport.interface import Machine
 
 # As in MPI, a longer message is read from the sender's buffer only when the receiver takes it.
 EAGER = 8192
@@ -126,7 +125,6 @@ class SimulatedTransport:
         self._network, self._turns, self._everyone = network, network.turns, everyone
         self.rank, self.size = rank, len(network.rates)
         self.always_woken = network.woken
-        self.meanwhile = SimulatedBackground(None)
         self._wake_ups, self._waits, self._last_arrival = [], False, 0.0
 
     @property
@@ -191,6 +189,12 @@ class SimulatedTransport:
     def is_near(self, rank):
         return False
 
+
+class SimulatedHost:
+    def __init__(self, rank):
+        self._name = f"host-{rank}"
+        self.meanwhile = SimulatedBackground(None)
+
     def background(self, poll):
         self.meanwhile = SimulatedBackground(poll)
         return self.meanwhile
@@ -199,8 +203,7 @@ class SimulatedTransport:
         return AtOnce()
 
     def machine(self):
-        name = f"host-{self.rank}"
-        return Machine(name, name, "", "simulated", [0], 1, 1)
+        return Machine(self._name, self._name, "", "simulated", [0], 1, 1)
 
     def busy_seconds(self):
         return 0.0
@@ -208,5 +211,5 @@ class SimulatedTransport:
     def in_session(self):
         return contextlib.nullcontext()
 
-    def use(self, resources):
+    def give_way(self, niceness):
         pass

@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from bcgc_mpi import TrainingError, report
-from bcgc_mpi.runtime.master import holdings
+from bcgc_mpi.cluster.master import holdings
 from tests.ranks.common import ROUTES, coded, cross_entropy, error, mlp, table
 from tests.simulated.cluster import Cluster
 

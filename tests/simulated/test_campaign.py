@@ -5,11 +5,14 @@ import itertools
 import pytest
 
 from bcgc_mpi import TrainingError
-from bcgc_mpi.runtime.master.balanced.gathering import Gatherings
-from bcgc_mpi.runtime.master.model import SharedModel
-from bcgc_mpi.runtime.master.requests import Requests
-from bcgc_mpi.runtime.protocol import Pass
+from bcgc_mpi.balanced.fetching import Gatherings
+from bcgc_mpi.cluster.master import events
+from bcgc_mpi.cluster.master.inbox import Inbox
+from bcgc_mpi.cluster.master.model import SharedModel
+from bcgc_mpi.cluster.master.rounds import MasterHalf
+from bcgc_mpi.cluster.protocol import Pass
 from tests.simulated import campaign
+from tests.simulated.cluster import Broken
 from tests.simulated.turns import Hang
 
 SEEDS = range(36)
@@ -28,7 +31,7 @@ def test_a_seed_repeats_message_for_message(seed):
 
 def old_weights_are_kept(monkeypatch):
     """The master takes the weights for unchanged, and does not send them."""
-    monkeypatch.setattr(SharedModel, "_has_packed_weights", lambda self: self.weights_version > 0)
+    monkeypatch.setattr(SharedModel, "_has_packed_weights", lambda self: self._weights_version > 0)
 
 
 def a_broken_gathering_is_not_cleared(monkeypatch):
@@ -44,23 +47,45 @@ def a_broken_gathering_is_not_cleared(monkeypatch):
 
 def a_request_is_counted_twice(monkeypatch):
     """Once in a hundred passes."""
-    sent, passes = Requests.sent, itertools.count(1)
+    send, passes = Inbox.send, itertools.count(1)
 
-    def faulty(self, message):
-        for _ in range(1 + (isinstance(message, Pass) and next(passes) % 100 == 0)):
-            sent(self, message)
+    def faulty(self, member, message):
+        if isinstance(message, Pass) and next(passes) % 100 == 0:
+            self._members.handle(events.Asked(member))
+        return send(self, member, message)
 
-    monkeypatch.setattr(Requests, "sent", faulty)
+    monkeypatch.setattr(Inbox, "send", faulty)
+
+
+def a_worker_is_asked_without_a_count(monkeypatch):
+    """The invariants find this at its first answer."""
+    monkeypatch.setattr(Pass, "answered", False)
+
+
+def a_half_writes_to_a_member(monkeypatch):
+    """It is harmless, and only the check that members change through events can find it."""
+
+    def faulty(self, member):
+        member.weights_version = self.round.weights.version
+
+    monkeypatch.setattr(MasterHalf, "_note_weights", faulty)
 
 
 @pytest.mark.parametrize(
-    "plant", [old_weights_are_kept, a_broken_gathering_is_not_cleared, a_request_is_counted_twice]
+    "plant",
+    [
+        old_weights_are_kept,
+        a_broken_gathering_is_not_cleared,
+        a_request_is_counted_twice,
+        a_worker_is_asked_without_a_count,
+        a_half_writes_to_a_member,
+    ],
 )
 def test_a_planted_bug_is_caught(plant, monkeypatch):
     def fails(seed):
         try:
             return not campaign.run(seed).error < 1e-5
-        except (Hang, TrainingError):
+        except (Hang, TrainingError, Broken):
             return True
 
     plant(monkeypatch)

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from bcgc_mpi import InputError, per_sample, report
+from bcgc_mpi.passes.samples.ring import Ring
 from bcgc_mpi.planning import Block, Plan, make_plan
-from bcgc_mpi.samples.ring import Ring
 from tests.planning.test_plugins import groups, halves
 from tests.ranks.common import cross_entropy, distance, error, flat, mlp, table
 from tests.simulated.cluster import Cluster

@@ -10,10 +10,10 @@ import pytest
 import torch
 
 from bcgc_mpi import TrainingError
-from bcgc_mpi.gradients.replica import Replica
-from bcgc_mpi.gradients.total import Total
+from bcgc_mpi.cluster.protocol import Done, PartialSum, Result, Weights
 from bcgc_mpi.library.master import engine_of
-from bcgc_mpi.runtime.protocol import Done, PartialSum, Result, Weights
+from bcgc_mpi.passes.replica import Replica
+from bcgc_mpi.passes.sums import Total
 from tests.ranks.common import COMBINATIONS, ROUTES, coded, cross_entropy, error, mlp, table
 from tests.simulated.cluster import Cluster
 
@@ -115,7 +115,7 @@ def test_the_weights_of_a_dropped_step_are_not_taken_for_a_write(caplog):
         error(master, model, DATA)
         cluster.network.on_message = strike
         error(master, model, DATA)
-        engine_of(master).coordinator.clock.sleep(1)
+        engine_of(master).team.side.job.clock.sleep(1)
 
     cluster.run(lambda: (mlp(STREAMED), loss_fn, DATA), script, cut="always", route="relay")
     assert "A pass writes" not in caplog.text

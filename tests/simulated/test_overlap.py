@@ -9,9 +9,9 @@ import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
-from bcgc_mpi.runtime.master.balanced.gathering import Gatherings
-from bcgc_mpi.runtime.master.balanced.streaming import Streaming
-from bcgc_mpi.runtime.protocol import Done, PartialSum, Weights
+from bcgc_mpi.balanced.fetching import Gatherings
+from bcgc_mpi.balanced.streaming import Streaming
+from bcgc_mpi.cluster.protocol import Done, PartialSum, Weights
 from tests.ranks.common import cross_entropy, distance, error, flat, table
 from tests.simulated.cluster import Cluster
 

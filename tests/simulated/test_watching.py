@@ -6,9 +6,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from bcgc_mpi.library.obstacles import SlowLooks
-from bcgc_mpi.state import contents, hashing
-from bcgc_mpi.state.graph import graph_of
+from bcgc_mpi.state import contents, look
+from bcgc_mpi.state.mirror import Mirror
 from tests.ranks.common import cross_entropy, error, mlp, table
 from tests.simulated.cluster import Cluster
 
@@ -63,7 +62,7 @@ def test_only_the_changed_chunk_of_a_large_tensor_is_sent_and_in_that_very_step(
             sent = cluster.network.bytes_sent[0]
             torch.as_tensor(model.table).data[500_000 * step] = 1
             assert error(master, model, data, loss_fn=loss_fn) < 1e-5
-            assert cluster.network.bytes_sent[0] - sent < 3 * hashing.CHUNK
+            assert cluster.network.bytes_sent[0] - sent < 3 * look.CHUNK
 
     cluster.run(build, script, cut="always")
 
@@ -91,15 +90,23 @@ def test_what_is_frozen_takes_rank_0s_values_at_the_start_and_is_not_read_again(
     assert (max(hashed) < 1000) == frozen
 
 
-def test_looks_that_keep_taking_most_of_a_step_get_one_notice_with_the_largest_object(caplog):
-    images = [torch.zeros(3, 32, 32) for _ in range(300)]
-    looks = SlowLooks(graph_of({"images": images, "weights": torch.zeros(100_000)}))
-    for looking in itertools.islice(itertools.cycle([0.6, 0.6, 0.1]), 9):
-        looks.step_took(1.0, looking)
-    assert caplog.text == ""
-    for _ in range(9):
-        looks.step_took(1.0, 0.6)
-    assert caplog.text.count("frozen=[images]") == 1
+@pytest.mark.parametrize(("seconds", "notices"), [([0.6, 0.6, 0.001], 0), ([0.6], 1)])
+def test_looks_that_keep_taking_most_of_a_step_get_one_notice_with_the_largest_object(
+    seconds, notices, caplog, monkeypatch
+):
+    cluster, follow, turns = Cluster(2), Mirror.follow, itertools.cycle(seconds)
+
+    def slowly(mirror):
+        cluster.turns.sleep_until(cluster.now + next(turns))
+        return follow(mirror)
+
+    def build():
+        images, weights = [torch.zeros(3, 32, 32) for _ in range(300)], torch.zeros(100_000)
+        return mlp(), lambda *given: cross_entropy(*given) + images[0].sum() + weights[0], table()
+
+    monkeypatch.setattr(Mirror, "follow", slowly)
+    cluster.run(build, lambda master, _: [master.backward() for _ in range(9)], cut="always")
+    assert caplog.text.count("frozen=[images]") == notices
 
 
 def test_a_checksum_on_a_device_sums_words_and_does_not_widen_bytes():
@@ -113,6 +120,6 @@ def test_a_checksum_on_a_device_sums_words_and_does_not_widen_bytes():
 
     raw = torch.randint(256, (100_001,), dtype=torch.uint8)[1:]
     with Noting():
-        before = hashing.sums_on_device(raw)
+        before = look.sums_on_device(raw)
     raw[5000] += 1
-    assert summed == [torch.int64] * 2 and not hashing.sums_on_device(raw).equal(before)
+    assert summed == [torch.int64] * 2 and not look.sums_on_device(raw).equal(before)

@@ -61,7 +61,7 @@ def ferdinand(problem: Problem) -> Shares:
 
 
 def ferdinand_half(problem: Problem) -> Shares:
-    """The same with r = L/2 layers."""
+    """Return the same with r = L/2 layers."""
     return _layers(problem.workers, problem.parameters, (problem.parameters + 1) // 2)
 
 
@@ -75,10 +75,11 @@ def _layers(workers: int, parameters: int, layers: int) -> Shares:
         return {0: 1.0}
 
     def room(value: float) -> np.ndarray:
-        """How many layers may have k ≥ 1, 2, ... N at this value of the objective."""
+        """Return how many layers may have k ≥ 1, 2, ... N at this value of the objective."""
         return np.minimum(np.floor(np.arange(workers, 0, -1) / value * (1 + 1e-15)), layers)
 
-    low, high = 0.5 / layers, workers / layers
+    low = 0.5 / layers
+    high = workers / layers
     for _ in range(80):
         middle = (low + high) / 2
         low, high = (middle, high) if room(middle).sum() >= parameters else (low, middle)

@@ -34,7 +34,8 @@ def deadline(problem: Problem) -> Shares:
 
 def _climb(problem: Problem, start: Shares) -> Shares:
     """SLSQP on the log-odds of the exact probability, which keeps a slope near 0 and near 1."""
-    model, limit = problem.stragglers, problem.deadline
+    model = problem.stragglers
+    limit = problem.deadline
     assert isinstance(model, Continuous) and limit is not None
 
     def objective(shares: np.ndarray) -> tuple[float, np.ndarray]:

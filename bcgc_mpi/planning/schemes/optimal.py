@@ -38,12 +38,15 @@ def _best_whole_sizes(problem: Problem, shares: Shares) -> Shares:
     singles = (np.roll(unit, shift) * problem.parameters for shift in range(len(unit)))
     start = np.array([rounded.get(level, 0.0) for level in problem.levels])
     sizes = min([start, *singles], key=lambda candidate: _mean_time(problem, candidate))
-    least, improved = _mean_time(problem, sizes), True
+    least = _mean_time(problem, sizes)
+    improved = True
     while improved:
         improved = False
         for source, shift in itertools.product(np.flatnonzero(sizes), (-2, -1, 1, 2)):
             if sizes[source] and 0 <= source + shift < len(sizes):
                 moved = sizes - np.roll(unit, source) + np.roll(unit, source + shift)
                 if (time := _mean_time(problem, moved)) < least:
-                    sizes, least, improved = moved, time, True
+                    sizes = moved
+                    least = time
+                    improved = True
     return problem.named(sizes / problem.parameters)

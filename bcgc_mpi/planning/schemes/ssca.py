@@ -34,7 +34,8 @@ def sample_counts(rng: np.random.Generator, workers: int, samples: int) -> np.nd
         logs = _log_completions(np.arange(slack.max() + 2), workers - entry - 1)
         running = np.logaddexp.accumulate(logs)
         after = np.searchsorted(running, running[slack + 1] + np.log1p(-rng.random(samples)))
-        counts[:, entry], slack = slack + 1 - after, after
+        counts[:, entry] = slack + 1 - after
+        slack = after
     counts[:, -1] = slack + 1
     return counts
 
@@ -42,7 +43,7 @@ def sample_counts(rng: np.random.Generator, workers: int, samples: int) -> np.nd
 def _slope(
     model: Continuous, shares: np.ndarray, deadline: float, counts: np.ndarray
 ) -> np.ndarray:
-    """The direction of the mean of ∇g over `counts`, in units of the mean of g.
+    """Return the direction of the mean of ∇g over `counts`, in units of the mean of g.
 
     g(x, k) is the chance that k_s workers lie between the thresholds of blocks s+1 and s.
     """
@@ -58,7 +59,8 @@ def _slope(
 
 def ssca(problem: Problem) -> Shares:
     """Starts from equal shares. It needs a density, so measured times are fitted first."""
-    model, workers = problem.stragglers, problem.workers
+    model = problem.stragglers
+    workers = problem.workers
     if isinstance(model, Drawn):
         raise InputError(
             "ssca assumes workers that are independent and alike, and a function's times need not "
@@ -69,14 +71,16 @@ def ssca(problem: Problem) -> Shares:
     assert isinstance(model, Continuous) and problem.deadline is not None
     rng = np.random.default_rng([problem.seed, 4])
     allowed = slice(problem.levels[0], problem.levels[-1] + 1)
-    shares, estimate = np.zeros(workers), np.zeros(workers)
+    shares = np.zeros(workers)
+    estimate = np.zeros(workers)
     shares[allowed] = 1 / len(shares[allowed])
     for iteration in range(1, _ITERATIONS + 1):
         slope = _slope(model, shares, problem.deadline, sample_counts(rng, workers, _SAMPLES))
         slope = slope[allowed] - slope[allowed].mean()
         # One rare k can outweigh a thousand iterations, so each slope is capped in length.
         slope /= max(float(np.linalg.norm(slope)), 1.0)
-        sigma, gamma = iteration**-0.55, (iteration + 3) ** -0.6
+        sigma = iteration**-0.55
+        gamma = (iteration + 3) ** -0.6
         estimate[allowed] = (1 - sigma) * estimate[allowed] + sigma * slope
         best = project_onto_simplex((shares + estimate * 2 / workers)[allowed])
         shares[allowed] = gamma * best + (1 - gamma) * shares[allowed]

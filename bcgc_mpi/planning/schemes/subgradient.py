@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcgc_mpi import coding
+from bcgc_mpi.coded import codes as coding
 from bcgc_mpi.planning.partition import Shares, project_onto_simplex
 from bcgc_mpi.planning.problem import Problem
 

@@ -1,0 +1,1 @@
+"""The report on runs, and the charts."""

@@ -1,0 +1,1 @@
+"""The cluster: the protocol, the members, each side's plumbing, and the transports."""

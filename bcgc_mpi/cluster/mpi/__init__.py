@@ -1,0 +1,1 @@
+"""A job of real MPI ranks: its transport, its start and its end."""

@@ -1,0 +1,167 @@
+"""A real process in an MPI job: how it starts MPI, and how its program's end reaches the job."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Sequence
+from types import TracebackType
+from typing import Any, NoReturn
+
+from bcgc_mpi.cluster.host.environment import (
+    deliver_output,
+    in_slurm_shell,
+    is_hydras_child,
+    launched,
+    survives_kills,
+)
+from bcgc_mpi.cluster.host.threads import start_with_share
+from bcgc_mpi.cluster.mpi import supervisor
+from bcgc_mpi.cluster.mpi.job import MpiJob
+from bcgc_mpi.cluster.mpi.loopback import keep_to_loopback
+from bcgc_mpi.cluster.mpi.transport import MpiTransport, keep_from_finalizing, library
+from bcgc_mpi.cluster.protocol import MASTER
+from bcgc_mpi.errors import InputError
+
+# Launchers that `launched` does not know set one of these.
+_OTHER_LAUNCHERS = {"PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID", "MV2_COMM_WORLD_RANK"}
+#: An attribute of an exception that a worker raises only because rank 0 has raised it.
+RAISED_ON_MASTER = "bcgc_raised_on_master"
+_job: MpiJob | None = None
+#: This process has tried to start MPI.
+_tried = False
+#: How the program has ended, if `run_program` has seen that.
+_exit: SystemExit | None = None
+
+
+def prepare() -> None:
+    """Call this early on each rank. One that ends before `start` must not leave others waiting."""
+    keep_to_loopback()
+    start_with_share()
+    catch_exceptions()
+    if is_hydras_child():  # Other launchers notice that by themselves.
+        atexit.register(_join_to_leave, os.getpid())
+
+
+def _join_to_leave(process: int) -> None:
+    if os.getpid() == process and not _tried and "mpi4py.MPI" not in sys.modules:
+        MpiJob(MpiTransport()).end()
+
+
+def run_program(program: Callable[[Sequence[str]], int | None], argv: Sequence[str]) -> NoReturn:
+    """Run this rank's whole program, which may return a status. The job learns how it ends."""
+    global _exit
+    _, rank, size = launched()
+    process = os.getpid()
+    catch_exceptions()
+    supervisor.begin(rank == MASTER)
+    if size > 1:
+        keep_from_finalizing()  # The job does that.
+    try:
+        code: object = program(argv)
+    except SystemExit as end:
+        code = end.code
+    if not isinstance(code, int | None):  # As Python does.
+        print(code, file=sys.stderr, flush=True)
+        code = 1
+    status = (code or 0) % 256
+    _exit = SystemExit(status)
+    if size > 1 and os.getpid() == process and not (_tried or library().Is_finalized()):
+        start()  # The other ranks may be waiting for this one in MPI_Init.
+    if _job is not None:
+        _job.status = status
+    else:
+        supervisor.tell(status)
+    raise _exit
+
+
+def outcome() -> BaseException | None:
+    """While Python exits: the exception that has ended the program, if that is known.
+
+    A SystemExit is known only if `run_program` has seen it.
+    """
+    interactive = hasattr(sys, "ps1")
+    return _exit or (None if interactive else getattr(sys, "last_value", None))
+
+
+def fail_late() -> None:
+    """End with status 1, although Python is exiting already."""
+    if _job is not None:
+        _job.exit_with(1)
+    else:
+        deliver_output()
+        os._exit(1)
+
+
+def start() -> MpiJob:
+    """This process's job. The first call starts MPI."""
+    global _job, _tried
+    if _job is None:
+        catch_exceptions()
+        _tried = True
+        _job = MpiJob(MpiTransport())
+        _job.last_until_exit()
+    if _job.transport.size < 2:
+        raise InputError(
+            "Training needs a master and at least one worker, and this job has one rank. Start "
+            "it with `mpirun -n 21 python ...`, `bcgc train -n 21` or `bcgc run -n 21 SCRIPT`."
+        )
+    return _job
+
+
+def alone() -> bool:
+    """Return whether this process is the whole job. Without a launcher, MPI is left alone."""
+    if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
+        raise InputError("torchrun starts no MPI job. Use `bcgc run --workers N SCRIPT` instead.")
+    if launched()[0] or in_slurm_shell() or not os.environ.keys() & _OTHER_LAUNCHERS:
+        return launched()[2] == 1
+    return False
+
+
+def catch_exceptions() -> None:
+    """Make an uncaught exception on any rank end the whole job."""
+    if not isinstance(sys.excepthook, _Hook):
+        sys.excepthook = _Hook(sys.excepthook)
+
+
+class _Hook:
+    """The `sys.excepthook` of a rank. It prints bad input as one line, and fails the job."""
+
+    def __init__(self, previous: Any) -> None:
+        self._previous = previous
+
+    def __call__(
+        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        _, rank, size = launched()
+        if hasattr(sys, "ps1"):  # An interactive prompt carries on.
+            self._previous(kind, error, trace)
+            return
+        if getattr(error, RAISED_ON_MASTER, False):  # Rank 0 says it, and ends the job.
+            raise SystemExit(0)
+        if isinstance(error, InputError):
+            if _job is not None or rank == MASTER:
+                print(f"error: {error}", file=sys.stderr, flush=True)
+            elif size > 1:
+                time.sleep(2)  # The first rank to fail ends the rest, so let rank 0 speak.
+        else:
+            self._previous(kind, error, trace)
+        if _job is not None:
+            _job.fail(
+                2 if isinstance(error, InputError) else 130 if kind is KeyboardInterrupt else 1
+            )
+        elif size > 1 and not isinstance(error, InputError):
+            # The others wait in MPI_Init, and only death by a signal makes a launcher act.
+            deliver_output()
+            if survives_kills():
+                MpiTransport().abort(1)
+            os.kill(os.getpid(), signal.SIGKILL)
+        if isinstance(error, InputError):
+            raise SystemExit(2)
+        if (
+            kind is KeyboardInterrupt and _job is not None
+        ):  # A launcher takes the signal for a crash.
+            raise SystemExit(130)

@@ -1,0 +1,1 @@
+"""A worker's side of the cluster: its connection, and the running of its passes."""

@@ -1,0 +1,1 @@
+"""Reading and writing files: text, tables, traces, run folders and checkpoints."""

@@ -1,1 +1,0 @@
-"""Forward and backward passes, and their sums."""

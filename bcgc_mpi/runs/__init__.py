@@ -1,1 +1,0 @@
-"""The run folder: writing it, reading it back, and the report."""

@@ -1,1 +1,0 @@
-"""Master, worker and their messages."""

@@ -1,1 +1,0 @@
-"""Rank 0's side of the protocol. Start at `Coordinator.run`."""

@@ -1,1 +1,0 @@
-"""The balanced step: the master half."""

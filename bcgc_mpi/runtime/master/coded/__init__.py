@@ -1,1 +1,0 @@
-"""The coded step: the master half of the algorithm in the paper."""

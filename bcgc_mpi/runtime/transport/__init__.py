@@ -1,1 +1,0 @@
-"""What both sides share: MPI, messages, buffers, and the start and end of a job."""

@@ -1,1 +1,0 @@
-"""A worker's side of the protocol. Start at `Worker.serve`."""
