@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bcgc_mpi.cluster.host.environment import launched
+from bcgc_mpi.cluster.host.environment import has_company, launched
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.version import __version__
 
@@ -55,7 +55,7 @@ def __getattr__(name: str) -> Any:
     return getattr(importlib.import_module(f"bcgc_mpi.{_HOMES[name]}"), name)
 
 
-if launched()[2] > 1:
-    from bcgc_mpi.cluster.mpi.process import prepare
+if has_company():
+    from bcgc_mpi.cluster.process import prepare
 
     prepare()

@@ -10,7 +10,7 @@ import types
 from collections.abc import Sequence
 from pathlib import Path
 
-from bcgc_mpi.cluster.mpi import process
+from bcgc_mpi.cluster import process
 from bcgc_mpi.errors import InputError
 
 

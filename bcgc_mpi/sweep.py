@@ -3,7 +3,7 @@
 import sys
 
 from bcgc_mpi.cli.sweep import main
-from bcgc_mpi.cluster.mpi import process
+from bcgc_mpi.cluster import process
 
 if __name__ == "__main__":
     process.run_program(main, sys.argv[1:])

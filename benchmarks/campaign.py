@@ -5,7 +5,7 @@
 
 It uses the two venvs of `make test`. A seed draws a job: its MPI, its sessions, and their faults
 (harness/episode.py). Every other pair of seeds puts each rank in a network namespace, which
-takes root.
+takes root. Every third job has guests that come and go instead (harness/visits.py).
 The same seed gives the same faults, though not the same timing.
 """
 
@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+from harness import visits
 from harness.episode import FAST, WORKERS, draw
 from harness.namespaces import hosts, launcher
 from harness.results import new_folder, parser, report
@@ -102,6 +103,8 @@ def play(seed: int, folder: Path) -> tuple[list[Record], list[float], str | None
     """The faults that struck, each gradient's error, and what went wrong."""
     folder.mkdir()
     (folder / "log.jsonl").touch()
+    if seed % 3 == 2:
+        return play_with_guests(seed, folder)
     episode, (status, ended) = draw(seed), launch(seed, folder.resolve())
     log = [json.loads(line) for line in (folder / "log.jsonl").read_text().splitlines()]
     delays = {one["delayed"]: one["seconds"] for one in log if "delayed" in one}
@@ -114,6 +117,17 @@ def play(seed: int, folder: Path) -> tuple[list[Record], list[float], str | None
         fault |= {"kind": "kill that ends the job", "delay": ended - fault["at"]}
     errors = [one["error"] for one in log if "error" in one]
     return faults, errors, failure(log, status, bool(fatal), folder)
+
+
+def play_with_guests(seed: int, folder: Path) -> tuple[list[Record], list[float], str | None]:
+    mpi = draw(seed).mpi
+    variables = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    faults, status = visits.play(
+        seed, folder.resolve(), str(ROOT / VENVS[mpi] / "bin/python"), variables
+    )
+    log = visits.read_log(folder)
+    errors = [step["error"] for step in log if "error" in step]
+    return [fault | {"mpi": mpi} for fault in faults], errors, failure(log, status, False, folder)
 
 
 def by(field: str, faults: list[Record]) -> list[Record]:

@@ -1,6 +1,7 @@
 """Makes the manual's tables and plots from a run of the full suite.
 
 python benchmarks/publish.py results/suite-1    take that run's figures
+python benchmarks/publish.py --add DIR          take them, and keep those that it lacks
 python benchmarks/publish.py                    redo the pages from the figures that are kept
 
 The figures are kept in docs/figures/results.json. In a page, a table stands between the lines
@@ -56,12 +57,26 @@ def kept_of(results: Record) -> Record:
     }
 
 
+def added(kept: Record, later: Record) -> Record:
+    """The later benchmarks take the place of the kept ones, each with the setting of its own run."""
+    run = {name: later[name] for name in ("started", "versions", "cpus")}
+    newer = {name: figures | {"run": run} for name, figures in later["benchmarks"].items()}
+    return kept | {"benchmarks": kept["benchmarks"] | newer}
+
+
 def setting(kept: Record) -> list[Record]:
-    versions = kept["versions"]
-    row = {"cores": ", ".join(kept["cpus"]), "commit": str(versions["commit"])[:7]}
-    row |= {name: versions[name] for name in ("python", "torch", "mpi")}
-    minutes = sum(own["seconds"] for own in kept["benchmarks"].values()) // 60
-    return [row | {"date": kept["started"][:10], "minutes": minutes}]
+    """A row for each run that has given figures."""
+    rows: dict[str, Record] = {}
+    for name, figures in kept["benchmarks"].items():
+        run = figures.get("run", kept)
+        versions = run["versions"]
+        row = {"benchmarks": "", "cores": ", ".join(run["cpus"])}
+        row |= {"commit": str(versions["commit"])[:7]}
+        row |= {library: versions[library] for library in ("python", "torch", "mpi")}
+        row = rows.setdefault(run["started"], row | {"date": run["started"][:10], "minutes": 0})
+        row["benchmarks"] = "all others" if run is kept else f"{row['benchmarks']} `{name}`".strip()
+        row["minutes"] += figures["seconds"] / 60
+    return [row | {"minutes": int(row["minutes"])} for row in reversed(rows.values())]
 
 
 def filled(page: str, kept: Record) -> str:
@@ -81,11 +96,14 @@ def main(argv: Sequence[str]) -> int:
     flags = Parser("", __doc__)
     flags.prog = "benchmarks/publish.py"
     flags.add_argument("folder", type=Path, nargs="?", help="what suite.py --full wrote")
+    flags.add_argument("--add", action="store_true", help="keep the figures that it lacks")
     flags.add_argument("--check", action="store_true", help="only say if a page is out of date")
     args = flags.parse_args(argv)
     if args.folder:
         results = read_json(args.folder / "results.json", FORMAT_VERSION)
         kept = kept_of(results)
+        if args.add:
+            kept = added(read_json(FIGURES / "results.json", FORMAT_VERSION), kept)
     else:
         kept = read_json(FIGURES / "results.json", FORMAT_VERSION)
     before = {path: path.read_text(encoding="utf-8") for path in PAGES}
@@ -98,7 +116,7 @@ def main(argv: Sequence[str]) -> int:
         path.write_text(text, encoding="utf-8")
     if args.folder:
         write_json(FIGURES / "results.json", kept)
-        for benchmark in kept["benchmarks"]:
+        for benchmark in kept["benchmarks"].keys() & results["benchmarks"].keys():
             for name, picture in results["benchmarks"][benchmark]["pictures"].items():
                 (FIGURES / name).write_bytes(base64.b64decode(picture))
     headline_plot(kept).savefig(FIGURES / "headlines.png", dpi=110)

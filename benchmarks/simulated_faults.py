@@ -24,19 +24,19 @@ def main() -> None:
     args = flags.parse_args()
     sys.path.insert(0, str(ROOT))
     from tests.simulated import campaign
+    from tests.simulated.cluster import Broken
     from tests.simulated.turns import Hang
 
     folder = new_folder(args)
     torch.set_num_threads(1)
     logging.getLogger("bcgc_mpi").setLevel(logging.ERROR)
-    rows = {
-        way: {"steps": way, "runs": 0, "faults": 0, "worst error": 0.0} for way in campaign.WAYS
-    }
+    ways = [way + guests for guests in ("", ", with guests") for way in campaign.WAYS]
+    rows = {way: {"steps": way, "runs": 0, "faults": 0, "worst error": 0.0} for way in ways}
     failed = []
     for seed in range(args.seed, args.seed + args.runs):
         try:
             outcome = campaign.run(seed)
-        except (Exception, Hang) as error:
+        except (Exception, Hang, Broken) as error:
             failed.append(f"seed {seed}: {error!r}")
             continue
         if not outcome.error < TOLERANCE:

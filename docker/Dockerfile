@@ -3,14 +3,13 @@ ARG BASE_IMAGE=debian:bookworm-slim
 FROM ${BASE_IMAGE}
 
 # Debian keeps only the latest security update of a package, so these cannot be pinned.
-# The host keys that the package makes are removed: no key may be part of the image.
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
-        ca-certificates openssh-client openssh-server python3 python3-venv tini \
-    && rm -rf /var/lib/apt/lists/* /etc/ssh/ssh_host_* \
-    && useradd --create-home --uid 1000 --password '*' bcgc \
-    && install -d -o bcgc -g bcgc /results /home/bcgc/.ssh \
+        ca-certificates python3 python3-venv tini \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 1000 bcgc \
+    && install -d -o bcgc -g bcgc /results /keys \
     && python3 -m venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH
 
@@ -24,9 +23,7 @@ COPY constraints.txt ./
 RUN pip install --no-cache-dir -c constraints.txt ${TORCH_INDEX:+--extra-index-url "$TORCH_INDEX"} torch
 COPY . ./
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir -c constraints.txt ".[$MPI,benchmarks]" \
-    && install -m 644 docker/ssh_config /etc/ssh/ssh_config.d/bcgc.conf \
-    && install docker/node.sh /usr/local/bin/bcgc-node
+RUN pip install --no-cache-dir -c constraints.txt ".[$MPI,benchmarks]"
 
 USER 1000
 WORKDIR /results

@@ -1,5 +1,7 @@
-# A master and four workers, each in a container of its own. It needs Compose 2.23.1 or later.
-#   docker compose -f docker/compose.yaml run --build --rm master
+# A master, and guests in containers of their own, whose number may change in mid-run.
+#   docker compose -f docker/compose.yaml up --build --detach
+#   docker compose -f docker/compose.yaml up --detach --no-recreate --scale guest=6 guest
+#   docker compose -f docker/compose.yaml exec master bcgc status /results/run
 #   docker compose -f docker/compose.yaml down
 name: bcgc-mpi
 
@@ -7,40 +9,24 @@ x-node: &node
   image: ${BCGC_IMAGE:-bcgc-mpi}
   pull_policy: never
   networks: [job]
-  volumes: ["keys:/home/bcgc/.ssh:ro"]
-
-x-worker: &worker
-  <<: *node
-  command: [bcgc-node, worker]
-  depends_on:
-    keys: {condition: service_completed_successfully}
+  stop_grace_period: 35s
 
 services:
-  keys:
-    <<: *node
-    build: {context: .., dockerfile: docker/Dockerfile}
-    command: [bcgc-node, keys]
-    volumes: ["keys:/home/bcgc/.ssh"]
   master:
     <<: *node
-    hostname: master
-    command: [bcgc-node, launch, /etc/mpi/hostfile]
-    configs: [{source: hosts, target: /etc/mpi/hostfile}]
-    depends_on: [worker1, worker2, worker3, worker4]
-    volumes: ["keys:/home/bcgc/.ssh:ro", "results:/results"]
-  worker1: {<<: *worker, hostname: worker1}
-  worker2: {<<: *worker, hostname: worker2}
-  worker3: {<<: *worker, hostname: worker3}
-  worker4: {<<: *worker, hostname: worker4}
-
-configs:
-  hosts:
-    content: |
-      master
-      worker1
-      worker2
-      worker3
-      worker4
+    build: {context: .., dockerfile: docker/Dockerfile}
+    command: [bcgc, train, --workers, "0", --listen, "0.0.0.0:29400", --key, /keys/job.key,
+              --scheme, auto, --steps, "${BCGC_STEPS:-1000}", --out, /results/run, --resume]
+    volumes: ["keys:/keys", "results:/results"]
+    # The master makes the key at its first start, and the guests need it.
+    healthcheck: {test: [CMD, test, -s, /keys/job.key], interval: 2s, retries: 30}
+  guest:
+    <<: *node
+    command: [bcgc, join, "master:29400", --key, /keys/job.key]
+    volumes: ["keys:/keys:ro"]
+    deploy: {replicas: 4}
+    depends_on:
+      master: {condition: service_healthy}
 
 networks:
   job: {internal: true}

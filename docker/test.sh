@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Builds the image, and tries the manual's `docker run` and Compose on the engine at hand.
+# Under Compose, it scales the guests up and down in mid-run.
 #   MPI                  mpich or openmpi
 #   DOCKER_BUILD_FLAGS   more flags for `docker build`, such as another BASE_IMAGE
 #   BCGC_IMAGE           an image to try in place of a new build
@@ -35,7 +36,7 @@ trap clean EXIT
 
 check='
 import glob, json, sys
-(path,) = glob.glob("/results/runs/*/summary.json")
+(path,) = glob.glob("/results/**/summary.json", recursive=True)
 found = json.load(open(path))
 late = found["mean_step_seconds"] / found["mean_predicted_seconds"]
 print(found["workers"], "workers, accuracy", found["test_accuracy"], "step over predicted", late)
@@ -45,6 +46,30 @@ sys.exit(found["workers"] != int(sys.argv[1]) or found["test_accuracy"] < 0.95)
 run bcgc doctor -n 3
 run
 run python -c "$check" 20
-timeout 600 "${compose[@]}" run -T --rm master
-"${compose[@]}" run -T --rm --no-deps master python -c "$check" 4
+
+scale_to() {
+    timeout 120 "${compose[@]}" up --detach --no-build --no-recreate --scale "guest=$1" guest
+    for _ in {1..120}; do
+        status=$("${compose[@]}" exec -T master bcgc status /results/run 2>&1) || true
+        if [[ $(tr '\n' ' ' <<<"$status" | tr -s ' ') == *"running, "*" $1 workers "* ]]; then
+            echo "$status"
+            return
+        fi
+        sleep 1
+    done
+    echo "error: the job has not come to $1 workers: $status" >&2
+    exit 1
+}
+
+export BCGC_STEPS=400
+scale_to 2
+scale_to 5
+scale_to 3
+# The master ends after its steps, and the guests with it. Each must end with 0.
+mapfile -t containers < <("${compose[@]}" ps --all --quiet)
+statuses=$(timeout 600 docker wait "${containers[@]}" | xargs)
+[[ $statuses == "0 0 0 0" ]] || { echo "error: the containers ended with $statuses." >&2; exit 1; }
+"${compose[@]}" run -T --rm --no-deps master python -c "$check" 5
+left=$("${compose[@]}" run -T --rm --no-deps master grep -c '"left"' /results/run/events.jsonl)
+[[ $left == 2 ]] || { echo "error: $left guests have left in good order, and not 2." >&2; exit 1; }
 echo "docker run and Compose work."

@@ -43,6 +43,8 @@ class Gatherings:
         self._number = 0
         #: The passes of the gathering under way. It is empty if there is none.
         self.passes: frozenset[Stretch] = frozenset()
+        #: Some of its chunks pass from worker to worker.
+        self.is_relayed = False
         #: The ranks that send chunks in it, and those whose sums are still to be asked for.
         self._sending: list[int] = []
         self._sharing: set[int] = set()
@@ -54,8 +56,8 @@ class Gatherings:
         """Return whether the gathering under way needs this worker."""
         return any(self._seated[stretch.worker].rank == rank for stretch in self.passes)
 
-    def begin(self, passes: Collection[Stretch], linked: Sequence[int], relayed: bool) -> None:
-        """Ask the `linked` ranks for their sums, in a chain of that order if `relayed`.
+    def begin(self, passes: Collection[Stretch], chains: Sequence[Sequence[int]]) -> None:
+        """Ask for the sums. In each chain a rank passes them to the next, and the last sends here.
 
         The other passes' workers share memory with the master: see `read_shared_sums`.
         """
@@ -63,23 +65,24 @@ class Gatherings:
             self._total.clear()
         self._number += 1
         self.passes = frozenset(passes)
-        self._sending = list(linked)
+        self._sending = linked = [rank for chain in chains for rank in chain]
+        self.is_relayed = len(chains) < len(linked)
         self._sharing = {self._seated[stretch.worker].rank for stretch in passes}.difference(linked)
-        streams = min(len(linked), 1) if relayed else len(linked)
-        self.lacking = len(self._places) * (streams + len(self._sharing))
+        self.lacking = len(self._places) * (len(chains) + len(self._sharing))
         unreported: dict[int, list[int]] = {rank: [] for rank in linked}
         for stretch in passes:
             if not stretch.counted and self._seated[stretch.worker].rank in unreported:
                 unreported[self._seated[stretch.worker].rank].append(stretch.number)
-        for place, (rank, following) in enumerate(itertools.pairwise([*linked, MASTER])):
-            order = Gather(
-                round=self._round.number,
-                gathering=self._number,
-                target=following if relayed else MASTER,
-                fed=relayed and place > 0,
-                passes=np.array(unreported[rank], np.int64).tobytes(),
-            )
-            self._channel.send(rank, order)
+        for chain in chains:
+            for rank, following in itertools.pairwise([*chain, MASTER]):
+                order = Gather(
+                    round=self._round.number,
+                    gathering=self._number,
+                    target=following,
+                    fed=rank != chain[0],
+                    passes=np.array(unreported[rank], np.int64).tobytes(),
+                )
+                self._channel.send(rank, order)
 
     def read_shared_sums(self) -> None:
         """Ask for the sums that lie in this host's memory. Call it once all passes have counted."""

@@ -124,8 +124,7 @@ class Links:
         """Return each host's ranks side by side, so that a chain crosses its link once each way."""
         hosts: dict[object, list[int]] = {}
         for rank in ranks:
-            machine = self._members.everyone[rank].greeting.machine
-            hosts.setdefault((machine.machine, machine.network), []).append(rank)
+            hosts.setdefault(self._members.everyone[rank].greeting.machine.link, []).append(rank)
         return [rank for beside in hosts.values() for rank in beside]
 
     def took(self, seconds: float) -> None:

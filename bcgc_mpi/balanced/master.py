@@ -326,6 +326,12 @@ class BalancedMaster(MasterHalf):
         pickled = (done.outputs for done in self._counted_reports() if len(done.outputs))
         return [output for raw in pickled for output in pickle.loads(raw)]
 
+    def output_of(self, rank: int) -> Output | None:
+        for stretch, done in self._results.items():
+            if self._seated[stretch.worker].rank == rank and len(done.outputs):
+                return pickle.loads(done.outputs)[0]
+        return None
+
     def seconds_in_passes(self) -> tuple[float, float]:
         end = self.round.started + self.round.decoded_at
         seconds = [0.0, 0.0]

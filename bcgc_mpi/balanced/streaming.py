@@ -1,13 +1,15 @@
 """Moves a large model's weights to the workers, and their sums back, in one round.
 
 Direct, each worker has a stream from the master and one to it. Relayed, the workers form a chain:
-the master feeds the first, and hears from the last. Workers on the master's host are in neither:
+the master feeds the first, and hears from the last. Workers that cannot reach each other, such as
+guests and MPI's ranks, form a chain for each circle.
+
+Workers on the master's host are in neither:
 they read the weights from its memory, and it reads their sums from theirs.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 from bcgc_mpi.balanced.fetching import Gatherings
@@ -19,7 +21,7 @@ from bcgc_mpi.cluster.host import shared_files
 from bcgc_mpi.cluster.master import events
 from bcgc_mpi.cluster.master.member import Member
 from bcgc_mpi.cluster.master.rounds import MasterSide, Round
-from bcgc_mpi.cluster.protocol import Feed, Weights
+from bcgc_mpi.cluster.protocol import MASTER, Feed, Weights
 
 
 class Streaming:
@@ -57,6 +59,11 @@ class Streaming:
         #: The ranks in the order in which they were added, and when, for those that lack weights.
         self._chain: list[int] = []
         self._unfed: dict[int, float] = {}
+        #: Ranks with the same label may pass chunks to each other.
+        self._labels = {
+            rank: side.members.everyone[rank].circle if self.relayed else rank
+            for rank in round.ranks
+        }
         self._feeds: dict[int, Outflow] = {}
         #: By rank, the seconds of the passes that have ended in this round.
         self._worked: dict[int, float] = {}
@@ -67,7 +74,7 @@ class Streaming:
         """Start to feed the weights to a worker that has just been sent the step."""
         self._unfed[member.rank] = self._clock.now()
         self._chain.append(member.rank)
-        self._feed(len(self._chain) - 1)
+        self._feed(member.rank)
 
     def add_with_weights(self, member: Member) -> None:
         """Note a worker that has the weights from an earlier round. Only its sum will travel."""
@@ -83,8 +90,12 @@ class Streaming:
         return bool(self._chain or self._with_weights)
 
     @property
+    def _has_chains(self) -> bool:
+        return self.relayed and (len(set(self._labels.values())) < max(len(self._labels), 2))
+
+    @property
     def route(self) -> str:
-        return "memory" if not self.flowing else "relay" if self.relayed else "direct"
+        return "memory" if not self.flowing else "relay" if self._has_chains else "direct"
 
     def joined(self, member: Member) -> None:
         self._links.took(self._clock.now() - self._unfed.pop(member.rank))
@@ -110,9 +121,18 @@ class Streaming:
         """If the worker is silent and the next in the chain lacks weights, feed that from here."""
         if not (self.relayed and self._unfed) or not self._members.misses_heartbeats(member):
             return
-        for rank, following in itertools.pairwise(self._chain):
-            if rank == member.rank and following in self._unfed and following not in self._feeds:
-                self._feed_directly(following)
+        following = self._neighbour(member.rank, 1)
+        if following in self._unfed and following not in self._feeds:
+            self._feed_directly(following)
+
+    def _neighbour(self, rank: int, step: int) -> int:
+        """Return the next in the rank's chain, or with -1 the one before. At its end is MASTER."""
+        if not self.relayed or rank not in self._chain:
+            return MASTER
+        beyond = self._chain[self._chain.index(rank) :: step][1:]
+        return next(
+            (other for other in beyond if self._labels[other] == self._labels[rank]), MASTER
+        )
 
     def remove(self, member: Member) -> None:
         """Bypass the worker: the one before it in the chain feeds the one after it."""
@@ -123,18 +143,18 @@ class Streaming:
         if self.gatherings.includes(rank):
             self.gatherings.give_up()
         if rank in self._chain:
-            del self._chain[place := self._chain.index(rank)]
+            following = self._neighbour(rank, 1)
+            self._chain.remove(rank)
             self._unfed.pop(rank, None)
             self._feeds.pop(rank, None)
-            if self.relayed and place < len(self._chain) and self._chain[place] in self._unfed:
-                self._feed(place)
+            if following in self._unfed:
+                self._feed(following)
 
-    def _feed(self, place: int) -> None:
-        rank = self._chain[place]
-        if self.relayed and place:
-            self._channel.send(self._chain[place - 1], Feed(self._round.number, rank))
-        else:
+    def _feed(self, rank: int) -> None:
+        if (before := self._neighbour(rank, -1)) == MASTER:
             self._feed_directly(rank)
+        else:
+            self._channel.send(before, Feed(self._round.number, rank))
 
     def _feed_directly(self, rank: int) -> None:
         round = self._round
@@ -162,12 +182,12 @@ class Streaming:
         gatherings.read_shared_sums()
         if gatherings.lacking:
             stuck = now - max(gatherings.progressed, self._covered)
-            if self.route == "relay" and self._links.give_up_relay(stuck, "sum"):
+            if gatherings.is_relayed and self._links.give_up_relay(stuck, "sum"):
                 self._round.abandoned = True
             return False
         if self.flowing:
             self._links.took(now - self._covered)
-        if self.relayed and (later := self._chain[1:]):
+        if later := [rank for rank in self._chain if self._neighbour(rank, -1) != MASTER]:
             self._links.passed_on(not self._unfed.keys() >= set(later), self._round.elapsed)
         return True
 
@@ -180,4 +200,7 @@ class Streaming:
             holders = {self._seated[stretch.worker].rank for stretch in passes}
             linked = [rank for rank in (*self._with_weights, *self._chain) if rank in holders]
             # In the order of the hosts, so that the sum enters and leaves each of them once.
-            self.gatherings.begin(passes, self._links.by_host(linked), self.relayed)
+            chains: dict[int, list[int]] = {}
+            for rank in self._links.by_host(linked):
+                chains.setdefault(self._labels[rank], []).append(rank)
+            self.gatherings.begin(passes, list(chains.values()))

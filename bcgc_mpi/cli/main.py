@@ -3,6 +3,8 @@
     bcgc train -n 21 [flags]       train a model; starts mpirun itself
     bcgc sweep --workers 8 [flags] train for several schemes and seeds, and compare
     bcgc run --workers 8 SCRIPT    run your own script, with 8 workers
+    bcgc join HOST:PORT [SCRIPT]   add this machine to a running job
+    bcgc status RUN_DIR [--watch]  show a run's workers, and where the time goes
     bcgc plan [flags]              compute a plan, and say whether it would help
     bcgc predict RUN_DIR FILE      apply a trained model to new rows
     bcgc report RUN_DIR...         write an HTML page about runs
@@ -27,6 +29,7 @@ from bcgc_mpi.cli import sweep, train
 from bcgc_mpi.cli.flags import Parser, run
 from bcgc_mpi.cli.launcher.command import add_launch_flags
 from bcgc_mpi.cli.launcher.installation import find_installation
+from bcgc_mpi.cli.launcher.listening import add_listening_flags
 from bcgc_mpi.cli.launcher.supervise import supervise
 from bcgc_mpi.cli.training.settings import Settings, parser_for_train, read_settings
 from bcgc_mpi.cli.training.sweep_settings import Sweep, parser_for_sweep, read_sweep
@@ -35,6 +38,8 @@ from bcgc_mpi.errors import InputError
 from bcgc_mpi.library.recording.provenance import LEFT_OUT
 
 _MODULES = {
+    "join": "launcher.join",
+    "status": "status",
     "plan": "plan",
     "predict": "predict",
     "report": "report.command",
@@ -77,6 +82,8 @@ def _launch_training(
     parser.parse_args(argv)
     launching = Parser(command, None)
     add_launch_flags(launching)
+    if command == "train":
+        add_listening_flags(launching)
     args, flags = launching.parse_known_args(argv)
     folder = read(flags).folder
     program = ["-m", f"bcgc_mpi.{command}", *flags]
@@ -88,6 +95,7 @@ def _launch_training(
 def _run(argv: Sequence[str]) -> int:
     parser = Parser("run", "Run a Python script on every rank, under the right mpirun.")
     add_launch_flags(parser)
+    add_listening_flags(parser)
     parser.add_argument("script", metavar="SCRIPT")
     parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="...", help="its arguments")
     args = parser.parse_args(argv)

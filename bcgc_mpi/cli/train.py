@@ -28,4 +28,6 @@ def _lead(job: Job, settings: Settings, requests: Requests) -> None:
 
 
 def main(argv: Sequence[str]) -> int:
-    return run_on_all_ranks(argv, functools.partial(read_settings, description=__doc__), _lead)
+    return run_on_all_ranks(
+        argv, functools.partial(read_settings, description=__doc__), _lead, may_listen=True
+    )

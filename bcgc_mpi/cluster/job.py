@@ -28,6 +28,8 @@ class Job:
         self.clock = clock
         self.channel = Channel(transport, clock)
         self.is_master = transport.rank == MASTER
+        self.is_guest = transport.rank >= transport.size
+        self.takes_guests = transport.guests is not None
         #: How many sessions this rank has entered.
         self.sessions = 0
         #: The number of the master's latest round.
@@ -36,27 +38,51 @@ class Job:
         self.absent: set[int] = set()
         #: A worker in a session shows its life by its messages, and not by the roll call.
         self.serving = False
+        #: A guest has been told to leave, by a signal.
+        self.leaving = False
+        #: All that the workers have been told outside a session, and how many guests have had it.
+        self._history: list[Announce | Stop] = []
+        self._briefed = 0
         self._stopped = 0
         self._announcing = False
 
     @property
     def workers(self) -> range:
-        """The ranks of all workers, dead or alive."""
+        """The ranks of the workers that were launched with the master, dead or alive."""
         return range(1, self.transport.size)
 
     def stop_session(self) -> None:
         """On the master: let the workers go, unless that has been done."""
         if self._stopped < self.sessions:
             self._stopped = self.sessions
-            for rank in self.workers:
-                self.channel.send(rank, Stop(job=False))
+            self._tell_all(Stop(job=False), Stop(job=False))
 
-    def announce(self, value: Any) -> None:
-        """On the master: tell the workers something, outside any session."""
-        payload = pickle.dumps(value)
+    def brief_guests(self) -> None:
+        """On the master: tell new guests all that they have missed.
+
+        Each then runs through the script's earlier sessions, as a worker that was very slow would.
+        """
+        guests = self.transport.guests or []
+        while self._briefed < len(guests):
+            self._briefed += 1
+            for message in self._history:
+                self.channel.send(guests[self._briefed - 1], message)
+
+    def _tell_all(self, message: Announce | Stop, for_later: Announce | Stop) -> None:
+        guests = (self.transport.guests or [])[: self._briefed]
+        for rank in [*self.workers, *(rank for rank in guests if rank not in self.transport.dead)]:
+            self.channel.send(rank, message)
+        if self.takes_guests:
+            self._history.append(for_later)
+
+    def announce(self, value: Any, for_later: Any = None) -> None:
+        """On the master: tell the workers something, outside any session.
+
+        Guests that come later are told too. If the value is large, they get `for_later` instead.
+        """
+        message = Announce(pickle.dumps(value))
         self._announcing = True
-        for rank in self.workers:
-            self.channel.send(rank, Announce(payload))
+        self._tell_all(message, message if for_later is None else Announce(pickle.dumps(for_later)))
         deadline = self.clock.now() + GRACE
         while self.channel.pending and self.clock.now() < deadline:
             self.channel.deferred = self.listen()

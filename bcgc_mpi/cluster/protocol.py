@@ -3,7 +3,7 @@
 A *session* is one `connect`, and a *round* one attempt at a step; both count over the whole job.
 A worker answers each *request* once, in order, and gets a step only when none is outstanding.
 Messages from one rank to another arrive whole and in order. What is pickled here comes from the
-job's own rank 0: like MPI itself, this trusts the network.
+job's own ranks, for which MPI trusts the network, or from guests that have shown the key.
 """
 # fmt: off
 
@@ -46,6 +46,18 @@ class Left(Message):  # To the master: the worker has left the session, or its s
     job: bool
 class Exit(Message):  # To a worker, last of all: whether all are there to call MPI_Finalize.
     finalize: bool
+
+# ---- Guests
+class Leaving(Message):  # To the master: the guest has had notice, and is to get no further step.
+    pass
+class Dismiss(Message):  # To a guest: it is to go. With a text, it has been refused for that cause.
+    text: str
+class Introduce(Message):  # To a guest: see whether that other guest can be reached.
+    rank: int
+class Knock(Message):  # Between guests, there and `back`.
+    back: bool
+class Reaches(Message):  # To the master: the knock at that guest has come back.
+    rank: int
 
 # ---- Any step
 class Setup(InRound):  # Request: take this part in a new plan.
@@ -141,7 +153,8 @@ class Probe(Message):  # Measures a link. The worker sends it back.
 
 Request: TypeAlias = Setup | Step | Drop | Pass
 ForTransfers: TypeAlias = Grant | Keep | Feed | Gather | Weights | PartialSum
-ToWorker: TypeAlias = Announce | Stop | Exit | Request | Probe | ForTransfers
+ForGuest: TypeAlias = Dismiss | Introduce | Knock
+ToWorker: TypeAlias = Announce | Stop | Exit | Request | Probe | ForTransfers | ForGuest
 ForStep: TypeAlias = Ready | OutOfMemory | Result | Outputs | Offer | Done | PartialSum | SharedSum
-FromMember: TypeAlias = Heartbeat | Failed | Probe | Wrote | ForStep
+FromMember: TypeAlias = Heartbeat | Failed | Probe | Wrote | Leaving | Reaches | ForStep
 ToMaster: TypeAlias = Hello | Left | FromMember

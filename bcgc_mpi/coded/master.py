@@ -73,6 +73,7 @@ class CodedMaster(MasterHalf):
         self._waiting = [self._members.everyone[rank] for rank in round.ranks]
         self._decoding = Decoding(self.side, round, self._coding, self._slots, self._pool)
         self._outputs: dict[int, Output] = {}
+        self._first_outputs: dict[int, Output] = {}
 
     def advance(self) -> bool:
         for member, message in self._news():
@@ -92,7 +93,7 @@ class CodedMaster(MasterHalf):
             case Result() | Offer() if current:
                 self._decoding.heard(member.rank, message)
             case Outputs() if current:  # Several workers make each pass.
-                self._take(pickle.loads(message.pickled))
+                self._take(member, pickle.loads(message.pickled))
             case Ready():
                 if message.timing.samples and member.state is State.WORKING:
                     self._note_work(member, message.timing)
@@ -103,7 +104,8 @@ class CodedMaster(MasterHalf):
                 self.round.abandoned |= message.samples // 2 < self._members.fits
                 self._members.handle(events.RanOutOfMemory(member, message.samples))
 
-    def _take(self, outputs: list[Output]) -> None:
+    def _take(self, member: Member, outputs: list[Output]) -> None:
+        self._first_outputs.setdefault(member.rank, outputs[0])
         for output in outputs:
             if self._coding.approximate and (output.entries or output.slopes):
                 raise InputError(
@@ -154,6 +156,9 @@ class CodedMaster(MasterHalf):
 
     def outputs(self) -> list[Output]:
         return list(self._outputs.values())
+
+    def output_of(self, rank: int) -> Output | None:
+        return self._first_outputs.get(rank)
 
     def seconds_in_passes(self) -> tuple[float, float]:
         """A worker's time counts up to its last result that was used."""

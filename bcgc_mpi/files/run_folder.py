@@ -23,9 +23,23 @@ PREPROCESSING_VERSION = 2
 LOGS = ("steps.jsonl", "events.jsonl", "timeline.jsonl")
 RESULTS = ("summary.json", "model.safetensors")
 _FILES = ("run.json", "plan.json", "config.toml", "preprocessing.json", *LOGS, *RESULTS)
-RUN_PATTERNS = (*_FILES, "checkpoints/step-*.safetensors*", "tensorboard/events.out.tfevents.*")
+RUN_PATTERNS = (
+    *_FILES,
+    "status.json",
+    "checkpoints/step-*.safetensors*",
+    "tensorboard/events.out.tfevents.*",
+)
 #: `bcgc` sets this to a random name of the job, a space, and the number of this attempt at it.
 ATTEMPT = "BCGC_ATTEMPT"
+#: What a step's time can go to, by its name under `spent` in `steps.jsonl`.
+SPENT = {
+    "counted": "Passes that counted",
+    "padding": "Padding in those",
+    "wasted": "Wasted passes",
+    "messages": "Messages and waiting",
+    "checks": "Watching and checking",
+    "user": "Your code on rank 0",
+}
 _LONGEST_LINE = 64 << 20
 
 

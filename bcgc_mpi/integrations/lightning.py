@@ -105,7 +105,7 @@ class BcgcStrategy(SingleDeviceStrategy):
             return
         session = self._session or Session({})
         if self._session and not session.job.sessions:  # Each host has prepared its own data.
-            session.job.transport.meet()
+            session.job.meet()
         (session.tell if self.is_global_zero else session.heard)(f"barrier {name}")
 
     def setup(self, trainer: Trainer) -> None:

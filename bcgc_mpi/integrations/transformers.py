@@ -21,8 +21,8 @@ from bcgc_mpi.library.port import (
     Session,
     alone,
     device_number,
+    has_company,
     hide_launcher,
-    launched,
     missing,
     shadowed,
     start_job,
@@ -54,7 +54,7 @@ def _keep_to_one_gpu() -> None:
         os.environ["CUDA_VISIBLE_DEVICES"] = names[device_number(count)]
 
 
-if launched()[2] > 1:
+if has_company():
     start_job()
     hide_launcher()
     _keep_to_one_gpu()

@@ -73,7 +73,7 @@ class Batches:
     @property
     def workers(self) -> int:
         """How many workers there are to share a batch among."""
-        return self._members.seats if self._members else 1
+        return max(self._members.seats, 1) if self._members else 1
 
     def call(self, values: dict[str, Any], gradient: bool) -> Call:
         """Return how the loss is to be called, with these values and the present autocast."""

@@ -28,8 +28,10 @@ class Injection:
 
     def delays(self, step: int, seats: Sequence[int]) -> np.ndarray:
         """Return for each of these seats --pass-seconds or --slowdown, times r = T / median(T)."""
-        times = self.stragglers.at_step(self._options.seed, step, self._workers)
-        ratios = times[np.array(seats) % self._workers] / self.unit
+        times = self.stragglers.at_step(
+            self._options.seed, step, max(self._workers, max(seats) + 1)
+        )
+        ratios = times[np.array(seats)] / self.unit
         if np.isinf(ratios).all():  # Such a step would never end.
             ratios[:] = 1
         return self._factor * ratios

@@ -14,6 +14,7 @@ from bcgc_mpi.backend.devices import outside_inference_mode
 from bcgc_mpi.errors import InputError, TrainingError
 from bcgc_mpi.library.leading import Leading
 from bcgc_mpi.library.plain import Computed
+from bcgc_mpi.library.roster import WorkerRecord
 from bcgc_mpi.library.step import Workers
 from bcgc_mpi.notices import Notices
 from bcgc_mpi.passes.batch import Batch
@@ -193,6 +194,16 @@ class Master:
     def plan(self) -> Plan:
         """The plan in use."""
         return self._engine.plan
+
+    @property
+    def workers(self) -> list[WorkerRecord]:
+        """A record for each worker that is in the job now. In one process there is none.
+
+        It has the worker's `name` and `host`, and its `state`: "working", "lost" while it is
+        silent, or "leaving". Its `speed` is over the median worker's, and None until it has been
+        measured. Its `share` is its part of all recent work.
+        """
+        return self._engine.workers()
 
     def log(self, **metrics: float) -> None:
         """Record figures such as `test_accuracy` in the run folder, if there is one."""

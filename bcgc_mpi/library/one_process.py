@@ -20,6 +20,7 @@ from bcgc_mpi.library.checking.checks import Declaration
 from bcgc_mpi.library.checking.sandbox import sandboxed
 from bcgc_mpi.library.plain import Computed, compute_plainly
 from bcgc_mpi.library.recording.recorder import Recorder, recording, step_record
+from bcgc_mpi.library.roster import WorkerRecord
 from bcgc_mpi.notices import log
 from bcgc_mpi.options import DEFAULT_MICRO_BATCH, LoopOptions, Options
 from bcgc_mpi.passes.batch import Batch
@@ -54,6 +55,9 @@ class OneProcess:
 
     def machines(self) -> dict[int, dict[str, Any]]:
         return {0: Machine(**machine()).as_record(torch.get_num_threads())}
+
+    def workers(self) -> list[WorkerRecord]:
+        return []
 
     def compute(self, batch: Batch) -> Computed:
         """Add the batch's gradient to the model."""

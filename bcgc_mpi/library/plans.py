@@ -33,6 +33,13 @@ def given_stragglers(options: Options, workers: int) -> Stragglers | None:
     return None if measure else stragglers_of(options.stragglers, workers, options)
 
 
+def workers_to_expect(options: Options, launched: int) -> int:
+    """Return how many workers the first plan is for, in a job that guests may join."""
+    if options.plan is not None:
+        return given_plan(options.plan).workers
+    return max(launched, options.min_redundancy + 1, (options.drop or 0) + 1, options.load or 2)
+
+
 def first_plan(
     options: Options, stragglers: Stragglers | None, workers: int, layers: Sequence[int]
 ) -> Plan:
@@ -104,6 +111,7 @@ class Plans:
         self.current = self._first = first_plan(options, stragglers, workers, layers())
         self._solved = {(workers, self.current.parameters): self.current}
         self._solver = solver
+        self._share = 1.0
         self._solving: Future[Plan] | None = None
         self._steps = 0
         self._spread = np.full(3, math.inf)
@@ -111,12 +119,10 @@ class Plans:
     def hold_at_most(self, share: float) -> None:
         """Unless the user has chosen, a worker is to hold about this share of the data."""
         options = self._options
-        plan = self.current
-        if options.balanced and options.plan is None and options.max_redundancy is None:
-            most = max(int(share * plan.workers) - 1, 1)
-            self._options = dataclasses.replace(options, max_redundancy=most)
-            self.current = plain_plan(plan.workers, plan.parameters, self._options)
-            self._solved = {}
+        chosen = options.plan is not None or options.max_redundancy is not None
+        if options.balanced and not chosen and share != self._share:
+            self._share = share
+            self._resize(self.current.workers, self.current.parameters)
 
     def plan(self, workers: int, parameters: int) -> Plan:
         if (workers, parameters) != (self.current.workers, self.current.parameters):
@@ -169,6 +175,10 @@ class Plans:
     def _bounded(self, workers: int) -> Options:
         """Return the options, with the bounds eased as far as fewer workers demand."""
         options = self._options
+        if self._share < 1:
+            options = dataclasses.replace(
+                options, max_redundancy=max(int(self._share * workers) - 1, 1)
+            )
         if options.min_redundancy >= workers:  # A code was asked for, and still is.
             code = options.code or self._first.code
             options = dataclasses.replace(options, min_redundancy=workers - 1, code=code)

@@ -58,7 +58,9 @@ def serve(job: Job, build: Callable[[], Objective], datasets: dict[str, Any]) ->
                 _work(master, objective, data, state)
         finally:
             job.serving = False
-    if master.closing:
+    if master.refusal:
+        raise InputError(master.refusal)
+    if master.closing or job.leaving:
         raise SystemExit(0)
     master.send(Left(job.sessions, job=False))
 

@@ -11,10 +11,10 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from bcgc_mpi.cluster import process
 from bcgc_mpi.cluster.host.environment import hide_launcher
-from bcgc_mpi.cluster.mpi import process
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.library.signals import signals_left_to_rank_0
+from bcgc_mpi.library.signals import signals_of_a_worker
 
 if TYPE_CHECKING:
     from torch import nn
@@ -159,6 +159,6 @@ def open_session(
     else:
         from bcgc_mpi.library.serving import serve
 
-        with signals_left_to_rank_0():
+        with signals_of_a_worker(job):
             serve(job, objective, datasets)
         yield None

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any
 
+from bcgc_mpi.cluster.job import Job
+
 # The signals that scripts and frameworks set handlers for.
 _HANDLED = (
     *(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGALRM),
@@ -60,17 +62,21 @@ def signals_deferred() -> Iterator[Callable[[], None]]:
 
 
 @contextlib.contextmanager
-def signals_left_to_rank_0() -> Iterator[None]:
-    """On a worker, ignore Ctrl-C and SIGTERM: rank 0 may want its workers while it winds up."""
+def signals_of_a_worker(job: Job) -> Iterator[None]:
+    """Ignore Ctrl-C and SIGTERM, since rank 0 may want its workers while it winds up.
+
+    On a guest they are no news of the job, but a notice to leave it.
+    """
     worker = os.getpid()
 
-    def ignore(number: int, _: object) -> None:
+    def heed(number: int, _: object) -> None:
+        job.leaving = job.is_guest
         if os.getpid() != worker and number == signal.SIGTERM:  # A forked loader is to end.
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
 
     with contextlib.ExitStack() as restoring:
         for number in (signal.SIGINT, signal.SIGTERM) if _on_main_thread() else ():
-            before = signal.signal(number, ignore)
+            before = signal.signal(number, heed)
             restoring.callback(signal.signal, number, signal.SIG_DFL if before is None else before)
         yield

@@ -35,6 +35,7 @@ from bcgc_mpi.library.obstacles import Obstacles, slow_looks
 from bcgc_mpi.library.plain import Computed, compute_on_rank_0
 from bcgc_mpi.library.recording.recorder import Recorder, recording
 from bcgc_mpi.library.recording.step_records import StepRecords
+from bcgc_mpi.library.roster import WorkerRecord, name_the_slow, records_of
 from bcgc_mpi.library.signals import signals_deferred
 from bcgc_mpi.library.team import Team
 from bcgc_mpi.native import rest_threads
@@ -58,6 +59,8 @@ _MOST_ATTEMPTS = 6
 # Looks are slow if they take over so many seconds, and half the step, in so many steps in a row.
 _NOTICEABLE = 0.01
 _SLOW_STEPS = 3
+# The workers' speeds are compared once in so many steps.
+_SPEEDS_EVERY = 8
 
 
 class Shared(NamedTuple):
@@ -160,7 +163,7 @@ class Workers:
         model = self._model
         half = self._half_for(batch)
         self._look(batch)
-        order = Order(batch, model.pack_weights(), self._checks.wants_a_pass(batch))
+        order = Order(batch, model.pack_weights(), self._checks.wants_reports(batch))
         if torch.get_num_threads() > 1:
             rest_threads()
         failure = None
@@ -178,6 +181,10 @@ class Workers:
             return next(filter(None, obstacles), None)
         if failure:
             raise self._checks.explained(failure, order.batch) from None
+        if misfits := self._checks.misfits(half):
+            for guest in misfits:
+                self.team.side.inbox.refuse(guest, self._checks.cause_of_misfit())
+            return None
         outputs = sorted(half.outputs(), key=lambda output: output.slots[0])
         started = self._clock.now()
         obstacle = self._checks.after_round(half, outputs)
@@ -242,6 +249,8 @@ class Workers:
         if not batch.call.gradient:
             return Shared(Computed(sums, outputs), {}, order)
         self.team.side.warming_up = False
+        if batch.number % _SPEEDS_EVERY == 0 and not self.team.injection:
+            name_the_slow(self.team.members, self._notices)
         for observe in self.team.observers:
             observe(half.round)
         gradients = total.gradients(outputs)
@@ -289,7 +298,10 @@ class Workers:
         return self.team.members.news
 
     def machines(self) -> dict[int, dict[str, Any]]:
-        return self.team.placement.machines()
+        return self.team.placement.machines(self.team.members.everyone)
+
+    def workers(self) -> list[WorkerRecord]:
+        return records_of(self.team.members)
 
     def close(self) -> None:
         if self._idle:

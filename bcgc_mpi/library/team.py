@@ -16,6 +16,7 @@ from bcgc_mpi.cluster.job import Job
 from bcgc_mpi.cluster.master.admission import Expected
 from bcgc_mpi.cluster.master.holdings import Holdings
 from bcgc_mpi.cluster.master.inbox import Inbox
+from bcgc_mpi.cluster.master.member import Member
 from bcgc_mpi.cluster.master.members import Members
 from bcgc_mpi.cluster.master.model import SharedModel
 from bcgc_mpi.cluster.master.placement import Placement
@@ -25,7 +26,7 @@ from bcgc_mpi.cluster.master.speeds import cpu_per_sample, paces
 from bcgc_mpi.coded.blocks import CodedBlock, Coding
 from bcgc_mpi.coded.master import CodedMaster
 from bcgc_mpi.library.injection import Injection
-from bcgc_mpi.library.plans import Plans, given_stragglers
+from bcgc_mpi.library.plans import Plans, given_stragglers, workers_to_expect
 from bcgc_mpi.library.saturation import Saturation
 from bcgc_mpi.notices import Notices, log
 from bcgc_mpi.options import LoopOptions, Options
@@ -61,22 +62,24 @@ class Team:
         self.options = options
         self.members = members = Members(job.workers, options.worker_timeout, job.clock)
         samples = {name: data.ring.size for name, data in model.data.items()}
-        inbox = Inbox(job, members, Expected(model.signature, samples, contents), model.mirror)
-        stragglers = given_stragglers(options, members.seats)
+        expected = Expected(model.signature, samples, contents, options.device)
+        inbox = Inbox(job, members, expected, model.mirror)
+        count = workers_to_expect(options, members.seats) if job.takes_guests else members.seats
+        stragglers = given_stragglers(options, count)
         self.plans = Plans(
-            options, stragglers, members.seats, lambda: model.layout.layers(), job.host.executor()
+            options, stragglers, count, lambda: model.layout.layers(), job.host.executor()
         )
         check_route(options.route, self.plans.current)
         #: The user's options for the loop, with the cut that the plan declares.
         self.loop = loop = loop.under_plan(fixed=not self.plans.current.on_demand)
         self._machine = job.host.machine()
-        self.placement = Placement(members.everyone, self._machine, options.device)
+        self.placement = Placement(members.present, self._machine, options.device)
         holdings = Holdings(model.data, options.seed, loop.num_workers, loop.placed)
         setups = Setups(members, inbox, model, holdings, self.placement, options, loop)
         self.side = MasterSide(job, members, inbox, model, holdings, setups)
         self.rounds = Rounds(self.side, self._prepare)
         self.plans.on_solved = self.rounds.plan_anew
-        self.injection = Injection(options, stragglers, members.seats) if options.injects else None
+        self.injection = Injection(options, stragglers, count) if options.injects else None
         self.rounds.delays = self._delays if self.injection else None
         #: Each is told of every training round that has counted.
         self.observers: list[Callable[[Round], None]] = []
@@ -91,11 +94,7 @@ class Team:
         """Wait for the workers, and settle what holds for the whole session."""
         side = self.side
         side.inbox.assemble()
-        present = list(self.members.present.values())
-        side.holdings.serve(present)
-        for member in present:
-            self.placement.device(member)  # Refuses a device that it does not have.
-        self.plans.hold_at_most(side.holdings.share_that_fits())
+        self._serve(list(self.members.present.values()))
         self._choose_halves()
         if self.plans.measures:
             self.observers.append(self._measure_speeds)
@@ -110,6 +109,11 @@ class Team:
             finally:  # These refer to the team, and a cycle would keep the model's buffers.
                 self.observers.clear()
                 del self.rounds, self.plans.on_solved
+
+    def _serve(self, members: list[Member]) -> None:
+        """See which data these workers lack. If that is shipped, it bounds the plan."""
+        self.side.holdings.serve(members)
+        self.plans.hold_at_most(self.side.holdings.share_that_fits())
 
     def _choose_halves(self) -> None:
         options = self.options
@@ -130,6 +134,7 @@ class Team:
 
     def _prepare(self, ranks: tuple[int, ...]) -> None:
         """Plan for these ranks, and have the halves follow that."""
+        self._serve([self.members.everyone[rank] for rank in ranks])
         plan = self.plans.plan(len(ranks), self.model.layout.size)
         if (plan, ranks) != (self.plan, self._ranks):
             self._adopt(plan, ranks)
@@ -153,7 +158,6 @@ class Team:
         self.plan = plan
         self._ranks = ranks
         members = [self.members.everyone[rank] for rank in ranks]
-        self.side.holdings.serve(members)
         spans = {rank: spans_held(plan, worker) for worker, rank in enumerate(ranks)}
         self.side.holdings.follow(spans, plan.on_demand)
         amplified = any(code.amplifies for code in codes_of(plan))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dis
 import functools
+import hashlib
 import importlib
 import importlib.util
 import marshal
@@ -106,7 +107,9 @@ class Function(Node):
     @property
     def signature(self) -> str:
         code = self.value.__code__
-        return f"{code.co_qualname} {code.co_firstlineno} {code.co_freevars}"
+        # A worker whose copy of the script differs then gets rank 0's function.
+        edition = _edition_of(code) if self._is_users else ""
+        return f"{code.co_qualname} {code.co_firstlineno} {code.co_freevars} {edition}"
 
     def read(self) -> list[Any]:
         function = self.value
@@ -171,6 +174,18 @@ def _used_by(code: types.CodeType) -> tuple[list[str], list[str]]:
             names.update(inner_names)
             imports.update(inner_imports)
     return sorted(names), sorted(imports)
+
+
+@functools.cache
+def _edition_of(code: types.CodeType) -> str:
+    """Return a hash of what the code does, which is the same wherever its file lies."""
+    constants = [
+        _edition_of(constant)
+        if isinstance(constant, types.CodeType)
+        else repr(sorted(map(repr, constant)) if isinstance(constant, frozenset) else constant)
+        for constant in code.co_consts
+    ]
+    return hashlib.sha256(repr((code.co_code, code.co_names, constants)).encode()).hexdigest()
 
 
 def _public(namespace: Iterable[str]) -> list[str]:

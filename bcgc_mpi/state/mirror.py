@@ -39,6 +39,8 @@ class Holding:
     version: int = 0
     #: Those that it needs again.
     lacking: set[int] = field(default_factory=set)
+    #: The same for two workers that may keep the same values of their own, such as a flag's.
+    kind: int = 0
 
 
 @dataclass
@@ -80,7 +82,9 @@ class Mirror:
         )
         nodes = self.graph.nodes
         self.unlike.update(nodes[key].name for key in unlike & nodes.keys() if nodes[key].is_code)
-        return Holding(self._roots.union(data), frozenset(theirs), unlike)
+        kept = (key for key in unlike if key not in nodes or not nodes[key].has_content)
+        kind = hash(frozenset((key, theirs[key]) for key in kept))
+        return Holding(self._roots.union(data), frozenset(theirs), unlike, kind=kind)
 
     def carry(self, weights: Sequence[Any]) -> None:
         """These tensors, and no others, reach the workers another way from now on."""

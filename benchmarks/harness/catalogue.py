@@ -276,6 +276,13 @@ BENCHMARKS = {
         Run(21, "lose-one --steps 12"),
         needs=(one_machine,),
     ),
+    "spot": Benchmark(
+        "spot.py",
+        INJECTED,
+        "Machines that are killed and come back, beside torchft",
+        Run(),
+        needs=(namespaces, package("torchft")),
+    ),
     "campaign": Benchmark(
         "campaign.py",
         INJECTED,

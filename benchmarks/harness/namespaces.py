@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import signal
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
@@ -59,3 +60,21 @@ def launcher(
     command = ["ip", "netns", "exec", f"{prefix}1", "unshare", "--uts", "sh", "-c"]
     command += ['hostname 10.77.0.1 && exec "$@"', "sh", python, "-m", "bcgc_mpi", "run"]
     return [*command, "--hostfile", str(listed), "--interface", "net0", f"--mpirun-flags={more}"]
+
+
+def set_link(prefix: str, host: int, state: str) -> None:
+    """Set the host's port on the bridge "up" or "down"."""
+    run("ip", "-n", f"{prefix}0", "link", "set", f"port{host}", state)
+
+
+def signal_host(prefix: str, host: int, number: int) -> None:
+    """Send a signal to every process in the host's namespace."""
+    for pid in subprocess.check_output(["ip", "netns", "pids", f"{prefix}{host}"]).split():
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(int(pid), number)
+
+
+def kill_host(prefix: str, host: int) -> None:
+    """As when its power is cut: the link goes first, so that nobody hears of the deaths."""
+    set_link(prefix, host, "down")
+    signal_host(prefix, host, signal.SIGKILL)

@@ -29,8 +29,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bcgc_mpi
 from bcgc_mpi.cluster.host.environment import machine, whole_cores
-from bcgc_mpi.cluster.mpi.process import start
 from bcgc_mpi.cluster.mpi.transport import library
+from bcgc_mpi.cluster.process import start
 from bcgc_mpi.native import keep_heap
 from bcgc_mpi.passes.samples.ring import Epochs, Ring
 

@@ -8,7 +8,9 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
+import bcgc_mpi
 from bcgc_mpi.cli.main import _dispatch
 
 LINES = Path(__file__).with_name("manual-2e1a42b.txt").read_text().splitlines()
@@ -24,7 +26,8 @@ def test_a_call_as_the_manual_shows_it_still_fits(line):
     positional = [argument.arg for argument in arguments.args]
     today = inspect.signature(value.__init__ if inspect.isclass(value) else value)
     today = today.replace(parameters=[p for p in today.parameters.values() if p.name != "self"])
-    assert list(today.parameters)[: len(positional)] == positional
+    renamed = {"indices": "batch"}  # Either name takes the same first argument.
+    assert list(today.parameters)[: len(positional)] == [renamed.get(n, n) for n in positional]
     today.bind(**{argument.arg: None for argument in arguments.args + arguments.kwonlyargs})
     required = positional[: len(positional) - len(arguments.defaults)]
     keywords = zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
@@ -37,3 +40,15 @@ def test_a_command_has_each_flag_that_the_manual_shows(line, capsys):
     with pytest.raises(SystemExit):
         _dispatch([command, "--help"])
     assert set(flags) <= set(re.findall(r"(?<![\w-])--?[a-z][a-z-]*", capsys.readouterr().out))
+
+
+def test_backward_takes_its_indices_first_or_by_name():
+    data = torch.utils.data.TensorDataset(torch.arange(4.0)[:, None])
+    master = bcgc_mpi.start(
+        torch.nn.Linear(1, 1), lambda model, x: x[0].mean() + 0 * model(x[0]).sum(), data
+    )
+    assert [master.backward([1, 3]), master.backward(indices=[1, 3]), master.backward()] == [
+        2,
+        2,
+        1.5,
+    ]

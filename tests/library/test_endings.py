@@ -128,7 +128,7 @@ def test_under_ulfm_a_job_that_is_ended_as_it_starts_has_failed(how):
 
 ON_HOSTS = """
 import sys
-from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.process import start
 if start().is_master:
     sys.exit(eval(sys.argv[1]))
 """
@@ -169,7 +169,7 @@ def test_rank_0_gets_sigterm_and_keeps_its_workers_and_its_children(mpi):
 
 STUBBORN = """
 import signal, time
-from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.process import start
 signal.signal(signal.SIGTERM, signal.SIG_IGN)
 if start().is_master:
     print("running", flush=True)

@@ -4,8 +4,8 @@ import os
 import signal
 import time
 
-from bcgc_mpi.cluster.mpi.process import start
-from bcgc_mpi.cluster.protocol import MASTER
+from bcgc_mpi.cluster.process import start
+from bcgc_mpi.cluster.protocol import MASTER, Announce
 from bcgc_mpi.cluster.transport.buffers import aligned
 
 channel = start().channel
@@ -13,13 +13,13 @@ world, state = channel.transport, aligned(24 << 20)
 
 if world.rank == MASTER:
     for rank in range(1, world.size):
-        channel.post(rank, b"", [state])
+        channel.send(rank, Announce(state))
         while rank not in world.dead:
-            list(channel.frames(None))
+            list(channel.received())
             channel.nap(0.001)
     print(f"{len(world.dead)} deaths were noticed", flush=True)
 else:
-    while not (list(channel.frames(lambda *_: state)) or channel.arriving):
+    while not (list(channel.received()) or channel.arriving):
         channel.nap(0.02)
     time.sleep(0.001)
     channel.progress()

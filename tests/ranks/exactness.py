@@ -10,7 +10,7 @@ from torch import nn
 
 import bcgc_mpi
 from bcgc_mpi.cluster import channel
-from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.process import start
 from bcgc_mpi.cluster.protocol import Result
 from bcgc_mpi.coded.worker import Offers
 from bcgc_mpi.passes.samples.datasets import HeldData

@@ -9,7 +9,7 @@ import numpy as np
 
 from bcgc_mpi.balanced.links import Links
 from bcgc_mpi.cluster.channel import BARE_TAG, MOST_SMALL, Channel
-from bcgc_mpi.cluster.mpi.process import run_program
+from bcgc_mpi.cluster.process import run_program
 from bcgc_mpi.cluster.protocol import PartialSum, Weights
 from bcgc_mpi.planning import Block
 from tests.ranks.common import (

@@ -7,8 +7,8 @@ import time
 
 import psutil
 
-from bcgc_mpi.cluster.mpi.process import start
-from bcgc_mpi.cluster.protocol import MASTER
+from bcgc_mpi.cluster.process import start
+from bcgc_mpi.cluster.protocol import MASTER, Announce
 from bcgc_mpi.cluster.transport.buffers import aligned
 
 channel = start().channel
@@ -16,17 +16,17 @@ world, state = channel.transport, aligned(24 << 20)
 
 
 def listen():
-    frames = list(channel.frames(lambda *_: state))
+    frames = list(channel.received())
     channel.nap(0.001)
     return frames or channel.arriving
 
 
 if world.rank == MASTER:
     for rank in range(1, world.size):
-        channel.post(rank, b"", [state])
+        channel.send(rank, Announce(state))
         time.sleep(0.05)
         for _ in range(300):
-            channel.post(rank, b"", [state[:300_000]])
+            channel.send(rank, Announce(state[:300_000]))
             channel.progress()
         while rank not in world.dead:
             listen()

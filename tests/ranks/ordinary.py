@@ -13,8 +13,8 @@ from torch.nn import functional
 from torch.utils.data import TensorDataset, default_collate
 
 from bcgc_mpi import per_sample
-from bcgc_mpi.cluster.mpi.process import start
 from bcgc_mpi.cluster.mpi.transport import library
+from bcgc_mpi.cluster.process import start
 from tests.ranks.common import RANK, cross_entropy, main, table
 from tests.ranks.looping import CASES, CODED, PIECES, RELAYED, SHIPPED, Loop, case, net, outcome
 

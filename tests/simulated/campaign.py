@@ -36,7 +36,12 @@ def run(seed):
     way = list(WAYS)[seed % len(WAYS)]
     hidden, options = WAYS[way](rng)
     workers = rng.randint(2, 5)
-    cluster = Cluster(workers, rate=rng.choice([2e7, 1e9]), woken=rng.random() < 0.7, limit=120)
+    # Half of the runs take guests. They may have no other worker, and may lose every one.
+    guests = STEPS + 2 if seed // len(WAYS) % 2 else 0
+    launched = rng.randint(0, workers) if guests else workers
+    rate, woken = rng.choice([2e7, 1e9]), rng.random() < 0.7
+    cluster = Cluster(launched, rate, woken=woken, limit=120, guests=guests)
+    ranks, everyone = list(range(1, launched + 1)), launched + guests + 1
     data, shipped = table(SAMPLES), rng.random() < 0.3
     options |= {"worker_timeout": rng.choice([0.3, 1.0]), "check": rng.random() < 0.2}
     faults = []
@@ -62,16 +67,28 @@ def run(seed):
             {"unwatched": [luck]},
         )
 
+    def come(delay):
+        """A guest, which may share a host with another, or be out of the others' reach."""
+        ranks.append(rank := cluster.join(cluster.now + delay, rng.choice([None, launched + 1])))
+        if rng.random() < 0.2:
+            cluster.cut([rank], range(1, everyone))
+        faults.append("join")
+
     def strike():
-        """Within the next step or so. Rank 1 is never killed, so that the run can end."""
-        rank, start = rng.randint(1, workers), cluster.now + rng.uniform(0, 2 * STEP_SECONDS)
-        kind, seconds = rng.choice(["freeze", "freeze", "cut", "kill"]), rng.expovariate(2)
-        if kind == "kill" and rank > 1:
+        """Within the next step or so. Rank 1 stays or is replaced, so that the run can end."""
+        rank, start = rng.choice(ranks), cluster.now + rng.uniform(0, 2 * STEP_SECONDS)
+        kinds = ["freeze", "freeze", "cut", "kill", *["kill", "notice", "join"] * bool(guests)]
+        kind, seconds = rng.choice(kinds), rng.expovariate(2)
+        if kind == "notice" and rank > launched:
+            cluster.give_notice(rank)
+        elif kind == "kill" and (rank > 1 or guests):
             cluster.kill(rank, min(start, cluster.turns.killed_at[rank]))
         elif kind == "cut":
-            cluster.cut([rank], range(rng.randint(0, 1), workers + 1), start, seconds)
-        else:
+            cluster.cut([rank], range(rng.randint(0, 1), everyone), start, seconds)
+        elif kind != "join":
             cluster.freeze(rank, start, seconds)
+        if guests and kind in ("notice", "kill", "join"):
+            come(seconds)
         faults.append(kind)
 
     def await_all_answers(side):
@@ -83,6 +100,8 @@ def run(seed):
 
     def script(master, model):
         errors = []
+        for _ in range(min(workers - launched, 2)):
+            come(rng.uniform(0, STEP_SECONDS))
         for _ in range(STEPS):
             if rng.random() < 0.7:
                 strike()
@@ -101,4 +120,7 @@ def run(seed):
         return max(errors)
 
     worst = cluster.run(build, script, cut="always", **options)
-    return Outcome(way, len(faults), worst, cluster.network.digest.hexdigest())
+    assert not cluster.refusals
+    return Outcome(
+        way + ", with guests" * bool(guests), len(faults), worst, cluster.network.digest.hexdigest()
+    )

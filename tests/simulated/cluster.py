@@ -16,6 +16,7 @@ from unittest import mock
 
 import torch
 
+from bcgc_mpi import InputError
 from bcgc_mpi.backend.devices import threads_restored
 from bcgc_mpi.cluster.job import Job
 from bcgc_mpi.cluster.master.invariants import broken_invariants
@@ -50,18 +51,42 @@ class CheckedMembers(Members):
 
 
 class Cluster:
-    def __init__(self, workers, rate=1e9, latency=1e-4, woken=True, limit=600):
+    def __init__(self, workers, rate=1e9, latency=1e-4, woken=True, limit=600, guests=0):
         """Links carry `rate` bytes a second. If `woken`, a message ends its receiver's nap.
 
-        A run that takes over `limit` virtual seconds raises `Hang`.
+        A run that takes over `limit` virtual seconds raises `Hang`. Up to so many `guests` may
+        `join`.
         """
-        self.turns = Turns(workers + 1, limit)
+        ranks = range(workers + guests + 1)
+        self.turns = Turns(len(ranks), limit)
         self.network = Network(self.turns, rate, latency, woken)
         self._transports = []
-        for rank in range(workers + 1):
-            self._transports.append(SimulatedTransport(self.network, rank, self._transports))
-        self._clocks = [SimulatedClock(self.turns) for _ in self._transports]
-        self._hosts = [SimulatedHost(rank) for rank in range(workers + 1)]
+        for rank in ranks:
+            self._transports.append(
+                SimulatedTransport(self.network, rank, self._transports, workers + 1)
+            )
+        self._clocks = [SimulatedClock(self.turns) for _ in ranks]
+        self._hosts = [SimulatedHost(rank) for rank in ranks]
+        self._jobs = {}
+        self._outside = list(ranks[workers + 1 :])
+        for rank in self._outside:
+            self.turns.due[rank] = math.inf
+        #: By rank, the error with which each guest was sent away.
+        self.refusals = {}
+
+    def join(self, when=None, beside=None):
+        """Start a guest, on a host of its own or `beside` another. Return its rank."""
+        rank = self._outside.pop(0)
+        self.turns.due[rank] = self.now if when is None else when
+        self._hosts[rank] = SimulatedHost(beside or rank)
+        return rank
+
+    def give_notice(self, rank):
+        """Do to a guest what SIGTERM does."""
+        if rank in self._jobs:
+            self._jobs[rank].leaving = True
+        else:
+            self.kill(rank)
 
     @property
     def rank(self):
@@ -112,10 +137,20 @@ class Cluster:
 
         def work(rank):
             self.turns.first_turn(rank)
+            is_guest = rank >= self._transports[0].size
             try:
-                serve(*self._arguments(rank, build())[:3])
+                if self.now < self.turns.killed_at[rank]:
+                    if is_guest:
+                        self._transports[0].guests.append(rank)
+                    serve(*self._arguments(rank, build())[:3])
             except Ended:
                 pass
+            except (SystemExit, InputError) as error:
+                if is_guest and isinstance(error, InputError):
+                    self.refusals[rank] = str(error)
+                elif not is_guest:
+                    failures.append(error)
+                self.kill(rank)
             except BaseException as error:
                 failures.append(error)
                 self.kill(rank)
@@ -139,7 +174,7 @@ class Cluster:
     def _arguments(self, rank, built):
         model, loss_fn, data, more = (*built, {})[:4]
         more = dict(more)
-        job = Job(self._transports[rank], self._clocks[rank], self._hosts[rank])
+        job = self._jobs[rank] = Job(self._transports[rank], self._clocks[rank], self._hosts[rank])
         job.sessions = 1
         collate_fn, sync = more.pop("collate_fn", None), more.pop("sync", ())
         frozen, unwatched = more.pop("frozen", ()), more.pop("unwatched", ())

@@ -121,9 +121,10 @@ class AtOnce(Executor):
 class SimulatedTransport:
     threads_allowed = True
 
-    def __init__(self, network, rank, everyone):
+    def __init__(self, network, rank, everyone, size):
         self._network, self._turns, self._everyone = network, network.turns, everyone
-        self.rank, self.size = rank, len(network.rates)
+        self.rank, self.size = rank, size
+        self.guests = [] if rank == 0 and size < len(network.rates) else None
         self.always_woken = network.woken
         self._wake_ups, self._waits, self._last_arrival = [], False, 0.0
 
@@ -133,6 +134,8 @@ class SimulatedTransport:
         return {rank for rank, when in enumerate(self._turns.killed_at) if when <= known}
 
     def send(self, buffer, rank, tag):
+        # Only rank 0 has a way both to MPI's ranks and to the guests.
+        assert 0 in (rank, self.rank) or (rank < self.size) == (self.rank < self.size)
         self._turns.sleep_until(self._turns.now + SENDING)  # A fault may strike between two parts.
         request = self._network.carry(self.rank, rank, tag, buffer)
         self._last_arrival = request.arrives
@@ -157,7 +160,9 @@ class SimulatedTransport:
         return request.done or (None if self.dead & {request.source, request.target} else False)
 
     def _first(self, tag):
-        queues = (self._network.sends[source, self.rank, tag] for source in range(self.size))
+        queues = (
+            self._network.sends[source, self.rank, tag] for source in range(len(self._everyone))
+        )
         arrived = [queue for queue in queues if queue and self._network.has_arrived(queue[0])]
         return min(arrived, key=lambda queue: queue[0].arrives, default=None)
 

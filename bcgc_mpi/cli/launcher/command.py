@@ -62,14 +62,16 @@ class Spread(NamedTuple):
 
 def placement_of(args: argparse.Namespace) -> Spread:
     hosts = read_hosts(args.hostfile) if args.hostfile else {}
+    least = 0 if getattr(args, "listen", None) else 1
     if (workers := getattr(args, "workers", None)) is not None:
-        if args.n is not None or workers < 1:
+        if args.n is not None or workers < least:
             raise InputError(
-                "--workers takes 1 or more, and stands in for -n. Give only one of them."
+                "--workers takes 1 or more, or 0 with --listen, and stands in for -n. Give only "
+                "one of them."
             )
         return Spread(_with_master(hosts, workers), workers + 1)
     ranks = args.n if args.n is not None else sum(hosts.values()) or 21
-    if ranks < 2:
+    if ranks <= least:
         raise InputError(f"-n {ranks} leaves no worker: rank 0 is the master. Use -n 2 or more.")
     return Spread(hosts, ranks)
 

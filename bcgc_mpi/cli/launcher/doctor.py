@@ -23,8 +23,8 @@ from bcgc_mpi.cli.launcher.command import (
 )
 from bcgc_mpi.cli.launcher.installation import find_installation
 from bcgc_mpi.cluster.host.environment import core_count
-from bcgc_mpi.cluster.mpi.process import start
 from bcgc_mpi.cluster.mpi.shared_memory import MB, Allowances
+from bcgc_mpi.cluster.process import start
 from bcgc_mpi.cluster.protocol import MASTER, Probe
 from bcgc_mpi.version import __version__
 

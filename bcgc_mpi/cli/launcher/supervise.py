@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 from bcgc_mpi.cli.launcher.command import mpirun_command, placement_of, transports
 from bcgc_mpi.cli.launcher.installation import Installation
+from bcgc_mpi.cli.launcher.listening import listening_variables
 from bcgc_mpi.cli.launcher.signals import SignalRelay
 from bcgc_mpi.cli.launcher.survivors import dead_hosts, without
 from bcgc_mpi.cli.launcher.watch import JobWatch
@@ -22,7 +23,6 @@ from bcgc_mpi.files.run_folder import ATTEMPT
 from bcgc_mpi.native import die_with
 from bcgc_mpi.notices import log
 
-_BAD_INPUT = 2
 _MOST_GRACE = 86_400
 
 
@@ -35,8 +35,11 @@ def supervise(
     if not 0 < args.grace < _MOST_GRACE:
         raise InputError(f"--grace must be above 0 and under {_MOST_GRACE} s, not {args.grace:g}.")
     wanted = placement_of(args)
+    for_guests = listening_variables(args, make_key=not args.dry_run)
     if args.dry_run:
-        print(shlex.join(mpirun_command(mpi, args, program, wanted)))
+        settings = [f"{name}={value}" for name, value in for_guests.items()]
+        command = mpirun_command(mpi, args, program, wanted, for_guests)
+        print(shlex.join([*(["env", *settings] if settings else []), *command]))
         return 0
     if wanted.spans_hosts and (notice := transports(mpi, args)):
         log.warning("%s", notice)
@@ -55,7 +58,8 @@ def supervise(
             supervisor.COMMAND: recorded,
             ATTEMPT: f"{job} {attempt}",
             supervisor.NOTICE: str(signals.notice.value),
-        }
+            supervisor.RESTARTS: "1" * (attempt < restarts),
+        } | for_guests
         # A session of its own, or Ctrl-C would reach mpirun twice, which means "kill at once".
         signals.launcher = subprocess.Popen(
             mpirun_command(mpi, args, program, placement, variables),
@@ -71,6 +75,6 @@ def supervise(
         if audible and watch.status is None and not status:
             log.warning("mpirun has ended before rank 0 did, so the job has failed.")
             status = 1
-        if status in (0, _BAD_INPUT) or signals.stopping:
+        if status in (0, supervisor.BAD_INPUT) or signals.stopping:
             break
     return status if status >= 0 else 128 - status

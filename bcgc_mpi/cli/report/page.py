@@ -15,7 +15,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bcgc_mpi.cli.report import charts
-from bcgc_mpi.cli.report.stored import SPENT, Run
+from bcgc_mpi.cli.report.stored import Run
+from bcgc_mpi.files.run_folder import SPENT
 
 #: Opens every report, so that one can be told from a file of the user's.
 MARK = "<!doctype html><!-- bcgc-mpi report -->"
@@ -116,6 +117,7 @@ def _details(run: Run, step: int | None) -> dict[str, Any]:
         "blocks": run.plan and not run.plan.on_demand and inline_image(charts.blocks(run.plan)),
         "timeline": timeline and inline_image(charts.timeline(timeline)),
         "ranking": run.ranking(),
+        "visits": run.visits()[-_MOST_EVENTS:],
         "notice": next(
             (event["text"] for event in run.events if event["event"] == "saturated"), None
         ),

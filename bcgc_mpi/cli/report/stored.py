@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.files.run_folder import FORMAT_VERSION, PREPROCESSING_VERSION, read_log
+from bcgc_mpi.files.run_folder import FORMAT_VERSION, PREPROCESSING_VERSION, SPENT, read_log
 from bcgc_mpi.files.text import read_json
 from bcgc_mpi.planning.plan import Plan
 
@@ -24,15 +24,6 @@ _COLUMNS = (
     "bytes_sent",
     "bytes_received",
 )
-#: What a step's time can go to.
-SPENT = {
-    "counted": "Passes that counted",
-    "padding": "Padding in those",
-    "wasted": "Wasted passes",
-    "messages": "Messages and waiting",
-    "checks": "Watching and checking",
-    "user": "Your code on rank 0",
-}
 
 
 class Bar(NamedTuple):
@@ -121,7 +112,7 @@ class Run:
 
     @property
     def scheme(self) -> str:
-        """A given plan overrides the option `scheme`."""
+        """The run's label: its plan, or else its scheme."""
         options = self.facts.get("options", {})
         return f"the plan {options['plan']}" if options.get("plan") else options.get("scheme", "–")
 
@@ -130,7 +121,23 @@ class Run:
         return bool(self.facts.get("approximate") or (self.plan and self.plan.approximate))
 
     def host(self, rank: int | str) -> str:
-        return self.facts.get("hosts", {}).get(str(rank), "unknown")
+        joined = {str(event["rank"]): event["host"] for event in self.events if "host" in event}
+        return (joined | self.facts.get("hosts", {})).get(str(rank), "unknown")
+
+    def visits(self) -> list[dict[str, Any]]:
+        """Return for each guest when it came, and when and how it went."""
+        visits: list[dict[str, Any]] = []
+        staying: dict[int, dict[str, Any]] = {}
+        for event in self.events:
+            if event["event"] == "joined":  # After a restart, ranks are given out anew.
+                visits.append({"came": event, "went": None})
+                staying[event["rank"]] = visits[-1]
+            elif (
+                event["event"] in ("lost", "left", "refused", "rejoined")
+                and event["rank"] in staying
+            ):
+                staying[event["rank"]]["went"] = None if event["event"] == "rejoined" else event
+        return visits
 
     def ranking(self) -> list[dict[str, Any]]:
         """Return the workers, slowest first."""

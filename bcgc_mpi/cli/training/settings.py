@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bcgc_mpi.cli.flags import Parser, read_config
+from bcgc_mpi.cli.launcher.listening import add_listening_flags
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.files.run_folder import FORMAT_VERSION, check_free, is_restarted_in
 from bcgc_mpi.files.writing import write_text
@@ -109,6 +110,7 @@ class Settings(Options):
 def parser_for_train(description: str | None) -> Parser:
     parser = Parser("train", description)
     parser.add_options(Settings)
+    add_listening_flags(parser)  # They are taken out before the settings are read.
     parser.add_argument(
         "--resume",
         nargs="?",

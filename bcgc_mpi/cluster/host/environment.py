@@ -21,13 +21,18 @@ _LAUNCHERS = {
     "MPICH": ("PMI_RANK", "PMI_SIZE"),
     "Slurm": ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 }
-#: How many ranks are on this host. Each mpirun sets one of these.
-_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
+#: How many ranks are on this host. Each launcher sets one of these.
+_LOCAL_RANKS = ("BCGC_GUESTS_HERE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")
 _CGROUP = Path("/sys/fs/cgroup")
 _CPUS = Path("/sys/devices/system/cpu")
 #: To be set before MPI starts with ULFM. This leaves out the TCP transport's "put": if the
 #: receiver dies during one, Open MPI 5.0 takes a lock that it already holds, and the sender hangs.
 ULFM_VARIABLES = {"OMPI_MCA_btl_tcp_flags": "send,inplace,need-ack,need-csum,hetero-rdma"}
+#: `bcgc join` gives each guest its place among those that it starts, and their number.
+GUEST_PLACE = "BCGC_GUEST_PLACE"
+GUESTS_HERE = "BCGC_GUESTS_HERE"
+#: Set where the job takes guests: the address at which rank 0 listens for them.
+LISTEN = "BCGC_LISTEN"
 _hidden: list[tuple[str, int, int]] = []
 
 
@@ -35,10 +40,23 @@ def launched() -> tuple[str, int, int]:
     """The family of the launcher that started this process, its rank, and how many there are."""
     if _hidden:
         return _hidden[0]
+    if is_guest():  # Its real rank comes only with the connection. Until then, any but 0 will do.
+        here = int(os.environ[GUESTS_HERE])
+        return "bcgc join", here + int(os.environ[GUEST_PLACE]), 2 * here
     for name, (rank, size) in () if in_slurm_shell() else _LAUNCHERS.items():
         if rank in os.environ and size in os.environ:
             return name, int(os.environ[rank]), int(os.environ[size])
     return "", 0, 1
+
+
+def is_guest() -> bool:
+    """Return whether `bcgc join` has started this process."""
+    return GUEST_PLACE in os.environ
+
+
+def has_company() -> bool:
+    """Return whether this process is one of several in a job, or may be joined by others."""
+    return launched()[2] > 1 or LISTEN in os.environ
 
 
 def hide_launcher() -> None:
@@ -49,7 +67,7 @@ def hide_launcher() -> None:
 
 
 def local_rank() -> int:
-    names = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+    names = (GUEST_PLACE, "OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
     return next((int(os.environ[name]) for name in names if name in os.environ), launched()[1])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from bcgc_mpi.backend.devices import device_for
 from bcgc_mpi.cluster.payloads import Greeting
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.passes.samples.contents import Contents, differences
@@ -16,10 +17,11 @@ class Expected:
     model: list[str]
     samples: dict[str, int]
     contents: dict[str, Contents]
+    #: The user's --device.
+    device: str | None
 
-    def check(self, rank: int, greeting: Greeting) -> None:
-        """Raise `InputError` if the worker disagrees with rank 0."""
-        name = f"Rank {rank} on {greeting.machine.host}"
+    def check(self, name: str, greeting: Greeting) -> None:
+        """Raise `InputError` if the worker of that name disagrees with rank 0."""
         if greeting.error:
             raise InputError(f"{name}: {greeting.error}")
         for theirs, ours in zip(greeting.model, self.model, strict=False):
@@ -28,6 +30,8 @@ class Expected:
                     f"{name} has another model: `{theirs}` where rank 0 has `{ours}`. "
                     "Build the same model on every rank before connect(), and pass the same sync."
                 )
+        if self.device:
+            device_for(self.device, 0, greeting.accelerators, name[0].lower() + name[1:])
         for source in sorted(greeting.samples.keys() & self.samples.keys()):
             self._check_samples(name, greeting, source)
 

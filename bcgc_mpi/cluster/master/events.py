@@ -24,6 +24,27 @@ class Joined(NamedTuple):
     holding: Holding
     #: It can read rank 0's memory, and rank 0 its own.
     shares: bool
+    is_guest: bool = False
+
+
+class Reached(NamedTuple):
+    """These two guests can send to each other."""
+
+    member: Member
+    other: Member
+
+
+class GaveNotice(NamedTuple):
+    """The guest is about to leave, so no new round is to count on it."""
+
+    member: Member
+
+
+class Refused(NamedTuple):
+    """The guest has been sent away, for this cause."""
+
+    member: Member
+    cause: str
 
 
 class Departed(NamedTuple):
@@ -164,6 +185,9 @@ class RanOutOfMemory(NamedTuple):
 
 Event: TypeAlias = (
     Joined
+    | Reached
+    | GaveNotice
+    | Refused
     | Departed
     | Ticked
     | Heard

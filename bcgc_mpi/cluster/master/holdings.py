@@ -44,7 +44,8 @@ class Holdings:
         self.shipped = self._on_demand = False
         #: The data sets that some worker lacks.
         self._lacking: set[str] = set()
-        self._spans: dict[int, list[tuple[float, float]]] = {}
+        #: By rank, the stretches of [0, 1] that it holds.
+        self.spans: dict[int, list[tuple[float, float]]] = {}
         self._fresh: tuple[object, Samples | None] = (None, None)
 
     def serve(self, members: list[Member]) -> None:
@@ -79,22 +80,22 @@ class Holdings:
 
     def follow(self, spans: dict[int, list[tuple[float, float]]], on_demand: bool) -> None:
         """Take up a plan, in which each rank holds these stretches of [0, 1]."""
-        self._spans = spans
+        self.spans = spans
         self._on_demand = on_demand
 
     def rows(self, cuts: Cuts, call: Call) -> dict[int, list[Span]]:
         """Return the rows of such a batch that each rank may compute."""
         if not call.gradient or cuts.whole:
-            return {rank: [(0, cuts.rows)] for rank in self._spans}
+            return {rank: [(0, cuts.rows)] for rank in self.spans}
         rows: dict[tuple[tuple[float, float], ...], list[Span]] = {}
         keys = cuts.keys if cuts.placed and (self.shipped or self._on_demand) else None
-        for spans in set(map(tuple, self._spans.values())):
+        for spans in set(map(tuple, self.spans.values())):
             if keys is None:
                 ends = marks(spans, cuts.rows)
             else:
                 ends = keys.searchsorted(marks(spans, self._data[DATA].ring.size))
             rows[spans] = [(start, stop) for start, stop in ends.tolist() if start < stop]
-        return {rank: rows[tuple(spans)] for rank, spans in self._spans.items()}
+        return {rank: rows[tuple(spans)] for rank, spans in self.spans.items()}
 
     def take(self, batch: Batch, slots: np.ndarray) -> Part:
         """Return the samples as the workers see them, with their draws where that can be done."""
@@ -110,7 +111,7 @@ class Holdings:
         if not self.shipped:
             return None
         outdated = member.data_version != data_version
-        ends = marks(self._spans[member.rank], self._data[DATA].ring.size).tolist()
+        ends = marks(self.spans[member.rank], self._data[DATA].ring.size).tolist()
         spans = [(start, stop) for start, stop in ends]
         before = [] if outdated else member.spans
         if self._fresh[0] != (spans, before):  # Neighbours often lack the same samples.

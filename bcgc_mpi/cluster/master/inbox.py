@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import pickle
 from typing import TypeAlias, assert_never
 
@@ -12,7 +13,7 @@ from bcgc_mpi.cluster.host import shared_files
 from bcgc_mpi.cluster.job import Job
 from bcgc_mpi.cluster.master import events
 from bcgc_mpi.cluster.master.admission import Expected
-from bcgc_mpi.cluster.master.member import Member
+from bcgc_mpi.cluster.master.member import Member, State
 from bcgc_mpi.cluster.master.members import Members
 from bcgc_mpi.cluster.payloads import Greeting
 from bcgc_mpi.cluster.transport.buffers import Transfer
@@ -24,6 +25,8 @@ from bcgc_mpi.state.watch import Written
 # Ranks may take very different times to load their libraries and data.
 _FIRST_PATIENCE = 60.0
 _SHOWN_EVERY = 2.0
+# A new guest tries to reach so many circles at most.
+_MOST_MET = 4
 
 #: What workers have reported of steps, for the half that has sent those.
 Reports: TypeAlias = list[tuple[Member, protocol.ForStep]]
@@ -82,6 +85,8 @@ class Inbox:
                 self._comes_or_goes(source, message)
             elif member := self._members.present.get(source):  # Or it is from an earlier session.
                 self._handle(member, message)
+        if self._job.takes_guests:
+            self._job.brief_guests()
 
     def _handle(self, member: Member, message: protocol.FromMember) -> None:
         working = not isinstance(message, protocol.Heartbeat) or message.working
@@ -105,6 +110,11 @@ class Inbox:
                 self.echoed = max(self.echoed, message.number)
             case protocol.Failed():
                 self._failed(member, message)
+            case protocol.Leaving():
+                self._members.handle(events.GaveNotice(member))
+            case protocol.Reaches():
+                if other := self._members.present.get(message.rank):
+                    self._members.handle(events.Reached(member, other))
             case protocol.Heartbeat():
                 pass
             case _:
@@ -129,11 +139,34 @@ class Inbox:
                 self._members.handle(events.Departed(member))
 
     def _admit(self, rank: int, hello: protocol.Hello) -> None:
+        is_guest = rank not in self._job.workers
         greeting = Greeting.from_json(hello.json, rank)
-        self._expected.check(rank, greeting)
+        name = f"{'Guest' if is_guest else 'Rank'} {rank} on {greeting.machine.host}"
+        try:
+            self._expected.check(name, greeting)
+        except InputError as error:
+            if not is_guest:
+                raise
+            log.warning("A guest is refused, and the job goes on. %s", error)
+            self._channel.send(rank, protocol.Dismiss(str(error)))
+            return
         shares = shared_files.opened(greeting.memory_token) is not None
         holding = self._mirror.holding(bytes(hello.digests), greeting.samples)
-        self._members.handle(events.Joined(rank, greeting, holding, shares))
+        self._members.handle(events.Joined(rank, greeting, holding, shares, is_guest))
+        if is_guest:
+            for other in _to_meet(self._members.everyone[rank], self._members):
+                self._channel.send(rank, protocol.Introduce(other.rank))
+
+    def refuse(self, guest: Member, cause: str) -> None:
+        """Send a guest away. It ends with that error, and the job goes on."""
+        self._channel.send(guest.rank, protocol.Dismiss(cause))
+        if guest.rank in self._members.present:
+            self._members.handle(events.Refused(guest, cause))
+
+    def release(self, guest: Member) -> None:
+        """Between two rounds: let a guest go that has given notice."""
+        self._channel.send(guest.rank, protocol.Dismiss(""))
+        self._members.handle(events.Departed(guest))
 
     def _wrote(self, member: Member, round: int, written: Written) -> None:
         """The worker gets again what its pass has spoilt, even if that pass was stale."""
@@ -143,6 +176,12 @@ class Inbox:
             self.written.append(written)
 
     def _failed(self, member: Member, message: protocol.Failed) -> None:
+        others = self._members.present.values()
+        is_untried = member.is_guest and not (member.counts["passes"] or message.out_of_memory)
+        if is_untried and any(other.counts["passes"] for other in others):
+            # Its machine may lack a file. A fault of the script's will strike the others too.
+            self.refuse(member, f"Its first pass has failed, where others work:\n\n{message.text}")
+            return
         if message.round <= self._reported:
             return
         self._reported = self._job.rounds  # The others fail alike, and once is enough.
@@ -188,3 +227,18 @@ class Inbox:
         finally:
             self._channel.deferred += self._for_later
             self._job.absent = set(self._job.workers) - set(answering()) - self._left
+
+
+def _to_meet(newcomer: Member, members: Members) -> list[Member]:
+    """Return a guest of each circle that the newcomer is to try: its host's, and the largest."""
+    guests = [
+        other for other in members.present.values() if other.is_guest and other is not newcomer
+    ]
+    sizes = collections.Counter(other.circle for other in guests)
+    host = newcomer.greeting.machine.link
+    guests.sort(key=lambda other: (other.greeting.machine.link != host, -sizes[other.circle]))
+    by_circle: dict[int, Member] = {}
+    for other in guests:
+        if other.state is State.WORKING:
+            by_circle.setdefault(other.circle, other)
+    return list(by_circle.values())[:_MOST_MET]

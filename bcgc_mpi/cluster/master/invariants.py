@@ -32,6 +32,8 @@ def _rules(members: Members, member: Member) -> dict[str, bool]:
     is_set_up = member.layout is not None
     return {
         "It is present until it dies or leaves": (member.rank in members.present) != is_gone,
+        "Only guests are in other circles than MPI's": member.is_guest == (member.circle > 0),
+        "Only a guest gives notice": member.is_guest or not member.leaving,
         "Its seat exists": 0 <= member.seat < members.seats,
         "It answers no more than it was asked": member.outstanding >= 0,
         "Nothing is awaited of one that is gone": not (is_gone and member.outstanding),

@@ -42,6 +42,11 @@ class Member:
     holding: Holding
     #: It can read rank 0's memory, and rank 0 its own.
     shares: bool
+    #: It has joined from outside MPI, and may have given notice that it is `leaving`.
+    is_guest: bool
+    #: The workers of one circle can send to each other. Those that MPI has launched are circle 0.
+    circle: int
+    leaving: bool = False
     state: State = State.WORKING
     #: How many requests it has not answered yet.
     outstanding: int = 0
@@ -76,6 +81,8 @@ class Member:
     timings: collections.deque[Timing] = field(
         default_factory=functools.partial(collections.deque, maxlen=_REMEMBERED)
     )
+    #: The samples of its passes, of which those of earlier rounds count less and less.
+    recent_samples: float = 0.0
     #: Its latest timing, telling or not.
     latest: Timing | None = None
     #: The most samples that fit into its memory, or None if all have so far.

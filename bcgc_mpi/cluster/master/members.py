@@ -19,6 +19,8 @@ from bcgc_mpi.notices import log
 _STEPS_REMEMBERED = 20
 # A longer gap between two ticks means that the master was between steps, or suspended.
 _LONGEST_TICK = 0.1
+# With each round, earlier work counts so much of what it did.
+_FADING = 0.9
 
 
 class Members:
@@ -59,8 +61,9 @@ class Members:
 
     def answering(self) -> tuple[int, ...]:
         """Return the ranks that a step can count on, rising."""
-        working = (rank for rank, member in self.present.items() if member.state is State.WORKING)
-        return tuple(sorted(working))
+        present = self.present.values()
+        working = (member for member in present if member.state is State.WORKING)
+        return tuple(sorted(member.rank for member in working if not member.leaving))
 
     @property
     def timeout(self) -> float:
@@ -125,7 +128,14 @@ class Members:
             case events.Joined():
                 self._seat(event)
             case events.Departed(member):
+                self._let_go(member)
+            case events.Reached(member, other):
+                self._merge_circles(member.circle, other.circle)
+            case events.GaveNotice(member):
+                member.leaving = True
+            case events.Refused(member, cause):
                 self._remove(member, State.LEFT)
+                self._tell("refused", member, f"is sent away. {cause.rstrip('.')}")
             case _:
                 assert_never(event)
 
@@ -135,9 +145,30 @@ class Members:
             taken = {*self._kept_seats.values(), *(other.seat for other in self.present.values())}
             seat = next(seat for seat in itertools.count() if seat not in taken)
         self.seats = max(self.seats, seat + 1)
-        name = f"rank {joined.rank} on {joined.greeting.machine.host}"
-        member = Member(joined.rank, seat, name, joined.greeting, joined.holding, joined.shares)
+        kind = "guest" if joined.is_guest else "rank"
+        member = Member(
+            rank=joined.rank,
+            seat=seat,
+            name=f"{kind} {joined.rank} on {joined.greeting.machine.host}",
+            greeting=joined.greeting,
+            holding=joined.holding,
+            shares=joined.shares,
+            is_guest=joined.is_guest,
+            circle=joined.rank if joined.is_guest else 0,
+        )
         self.everyone[member.rank] = self.present[member.rank] = member
+        if member.is_guest:
+            self._tell("joined", member, f"joins; going on with {len(self.answering())} workers")
+
+    def _merge_circles(self, first: int, second: int) -> None:
+        for member in self.present.values():
+            if member.circle == max(first, second):
+                member.circle = min(first, second)
+
+    def _let_go(self, member: Member) -> None:
+        self._remove(member, State.LEFT)
+        if member.leaving:
+            self._tell("left", member, f"has left; going on with {len(self.answering())} workers")
 
     def _remove(self, member: Member, state: State) -> None:
         member.state = state
@@ -165,7 +196,9 @@ class Members:
         timeout = self.timeout
         for member in list(self.present.values()):
             was_working = member.state is State.WORKING
-            if member.rank in dead:
+            if member.rank in dead and member.leaving:
+                self._let_go(member)
+            elif member.rank in dead:
                 self._remove(member, State.DEAD)
                 if was_working:
                     self._tell_of_loss(member, "has died")
@@ -204,6 +237,7 @@ class Members:
         self.passes_are_silent = False
         for member in self.present.values():
             member.bypasses = 0
+            member.recent_samples *= _FADING
 
     def _note_setup(self, sent: events.SentSetup) -> None:
         member = sent.member
@@ -218,6 +252,7 @@ class Members:
     def _count_work(self, member: Member, timing: Timing, telling: bool) -> None:
         member.counts["passes"] += timing.passes
         member.latest = timing
+        member.recent_samples += timing.samples
         self.compiled |= timing.compiled
         if telling and not timing.compiled:
             member.seconds += timing.seconds

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -21,15 +22,19 @@ class Placement:
     def __init__(
         self, members: Mapping[int, Member], machine: Machine, device: str | None = None
     ) -> None:
-        """`machine` describes the master's, and `device` is the user's --device."""
+        """`members` are those present.
+
+        `machine` describes the master's, and `device` is the user's --device.
+        """
         self._members = members
         self._machine = machine
         self._device = device
         self._threads: dict[int, int] = {}
         self._notices = Notices()
-        #: The members by their machine, and how many there were when they were grouped.
+        #: The members by their machine, and the ranks that there were when they were grouped.
         self._by_machine: dict[str, list[Member]] = {}
-        self._grouped = 0
+        self._grouped: set[int] = set()
+        self._local_ranks: dict[int, int] = {}
 
     def resources(self, member: Member, injected: bool) -> Resources:
         """If slowdowns are `injected`, the workers mostly sleep, and the master's speed counts."""
@@ -37,11 +42,11 @@ class Placement:
         niceness = os.getpriority(os.PRIO_PROCESS, 0) if crowds else None
         return Resources(self.device(member), self._threads[member.rank], niceness)
 
-    def machines(self) -> dict[int, dict[str, Any]]:
+    def machines(self, everyone: Mapping[int, Member]) -> dict[int, dict[str, Any]]:
         """Return what each rank computes on."""
         workers = {
             rank: member.greeting.machine.as_record(self._threads.get(rank))
-            for rank, member in sorted(self._members.items())
+            for rank, member in sorted(everyone.items())
         }
         return {MASTER: self._machine.as_record(torch.get_num_threads())} | workers
 
@@ -89,15 +94,23 @@ class Placement:
 
     def _neighbours(self, machine: Machine) -> list[Member]:
         """Containers on one machine have their own host names, and still share its devices."""
-        if self._grouped != len(self._members):
-            self._grouped = len(self._members)
+        if self._grouped != self._members.keys():
+            self._grouped = set(self._members)
             self._by_machine = {}
             for member in self._members.values():
                 self._by_machine.setdefault(member.greeting.machine.machine, []).append(member)
         return self._by_machine.get(machine.machine, [])
 
     def local_rank(self, member: Member) -> int:
-        return sum(other.rank < member.rank for other in self._neighbours(member.greeting.machine))
+        """Return its number on its machine. That stays, and is free again once it has gone."""
+        if member.rank not in self._local_ranks:
+            ranks = sorted(other.rank for other in self._neighbours(member.greeting.machine))
+            taken = {self._local_ranks.get(rank) for rank in ranks}
+            free = (number for number in itertools.count() if number not in taken)
+            self._local_ranks |= {
+                rank: next(free) for rank in ranks if rank not in self._local_ranks
+            }
+        return self._local_ranks[member.rank]
 
     @property
     def beside_master(self) -> int:

@@ -152,6 +152,10 @@ class MasterHalf(ABC):
     def timeline(self) -> dict[str, Any]:
         """Return what each worker did in the round, as `timeline.jsonl` keeps it."""
 
+    @abstractmethod
+    def output_of(self, rank: int) -> Output | None:
+        """Return that of one of this contributor's passes, if the order had each reported."""
+
     def figures(self) -> dict[str, float]:
         """Return what `steps.jsonl` keeps of this kind of step alone."""
         return {}
@@ -170,7 +174,7 @@ class MasterHalf(ABC):
         """Return whether it can be sent a step. An idle one that lacks its setup is sent that."""
         if member.outstanding or member.state is not State.WORKING:
             return False
-        if member.setup_version != self.side.setups.version:
+        if member.setup_version != self.side.setups.versions[member.rank]:
             self.side.setups.send(member, self.round.number)
             return False
         return True
@@ -270,9 +274,7 @@ class Rounds:
         self._excluded = set()
         done = False
         while not (done or inbox.written):
-            while not (ranks := self._answering(order)):
-                meanwhile()
-                self._side.job.channel.nap(LONGEST_NAP)
+            ranks = self._answering(order) or self._await_workers(order, meanwhile)
             half.begin(self._new_round(order, ranks, half.pacing))
             try:
                 inbox.running = True
@@ -287,15 +289,30 @@ class Rounds:
         """Return the workers to plan for."""
         self._side.inbox.listen()
         self._tick(())
+        for guest in [member for member in self._members.present.values() if member.leaving]:
+            self._side.inbox.release(guest)
         ranks = self._members.answering()
         if order.ranks is not None:
             ranks = tuple(rank for rank in ranks if rank in order.ranks)
         return tuple(rank for rank in ranks if rank not in self._excluded) or ranks
 
+    def _await_workers(self, order: Order, meanwhile: Callable[[], bool]) -> tuple[int, ...]:
+        if self._side.job.takes_guests:
+            log.warning("The job has no worker, and waits for one. Add some with `bcgc join`.")
+        while not (ranks := self._answering(order)):
+            if order.ranks is not None and self._members.present.keys().isdisjoint(order.ranks):
+                raise TrainingError(
+                    "Every worker that has this step's state is gone. Start the job again, from "
+                    "its last checkpoint."
+                )
+            meanwhile()
+            self._side.job.channel.nap(LONGEST_NAP)
+        return ranks
+
     def _tick(self, sending: Collection[int]) -> None:
         job = self._side.job
         self._members.handle(events.Ticked(dead := job.transport.dead, sending))
-        if dead and len(dead) == len(job.workers):
+        if dead and not job.takes_guests and len(dead) == len(job.workers):
             raise TrainingError("Every worker has died. Start the job again, with --resume.")
 
     def _new_round(self, order: Order, ranks: tuple[int, ...], pacing: Pacing) -> Round:

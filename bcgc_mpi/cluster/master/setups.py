@@ -43,8 +43,9 @@ class Setups:
         self._placement = placement
         self._options = options
         self._loop = loop
-        #: Counts the renewals. A worker at another version needs a new setup.
-        self.version = 0
+        #: By rank, the version of the setup that it is to have, and what that rests on.
+        self.versions: dict[int, int] = {}
+        self._bases: dict[int, object] = {}
         #: Weights and sums travel in chunks, and not with each pass.
         self.streamed = False
         self._tasks: Mapping[int, Any] = {}
@@ -59,8 +60,21 @@ class Setups:
         self._tasks = tasks
         self.streamed = streamed
         self._repeated = repeated or self._options.verify
-        self.version += 1
+        self._bases = {rank: self._bases.get(rank) for rank in tasks}
+        for rank, task in tasks.items():
+            # When a guest comes or goes, the others' part in balanced steps stays as it is.
+            basis = self._basis(self._members.everyone[rank]) if task is None else object()
+            if basis != self._bases[rank]:
+                self._bases[rank] = basis
+                self.versions[rank] = self.versions.get(rank, 0) + 1
         self._holdings.forget_shipment()
+
+    def _basis(self, member: Member) -> object:
+        model = self._model
+        holdings = self._holdings
+        data = holdings.shipped and (holdings.spans[member.rank], model.mirror.data_versions[DATA])
+        resources = self._placement.resources(member, injected=self._options.injects)
+        return model.layout, data, resources, self.streamed, self._repeated, self.shares(member)
 
     def shares(self, member: Member) -> bool:
         """Return whether its weights and its sum go through memory. A route that is named holds."""
@@ -90,10 +104,14 @@ class Setups:
         setup = Setup(round, packed(assignment, UNSENDABLE), model.mirror.patch_for(member.holding))
         self._flying.append((member, self._inbox.send(member, setup)[1]))
         spans = shipment.spans if shipment else []
-        sent = events.SentSetup(member, self.version, model.layout, spans, data_version)
+        sent = events.SentSetup(
+            member, self.versions[member.rank], model.layout, spans, data_version
+        )
         self._members.handle(sent)
         everyone = self._members.everyone
-        if shipment and all(everyone[rank].setup_version == self.version for rank in self._tasks):
+        if shipment and all(
+            everyone[rank].setup_version == self.versions[rank] for rank in self._tasks
+        ):
             self._holdings.forget_shipment()
 
     def _has_room(self) -> bool:

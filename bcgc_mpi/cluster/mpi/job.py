@@ -7,6 +7,7 @@ import math
 import os
 import threading
 import time
+from typing import TYPE_CHECKING
 
 from bcgc_mpi.cluster.channel import ROLL_CALL_TAG
 from bcgc_mpi.cluster.host.environment import deliver_output, survives_kills
@@ -17,6 +18,9 @@ from bcgc_mpi.cluster.mpi.transport import MpiTransport
 from bcgc_mpi.cluster.protocol import MASTER, Exit, Left, Stop
 from bcgc_mpi.notices import log
 
+if TYPE_CHECKING:
+    from bcgc_mpi.cluster.guests.door import Door
+
 # How long a job that fails at its start waits for workers that are loading their libraries.
 _START = 30.0
 
@@ -24,10 +28,11 @@ _START = 30.0
 class MpiJob(Job):
     """It ends in order when Python exits, also if a rank is frozen, with rank 0's exit status."""
 
-    transport: MpiTransport
-
-    def __init__(self, transport: MpiTransport) -> None:
-        super().__init__(transport, SystemClock(), SystemHost())
+    def __init__(self, mpi: MpiTransport, door: Door | None = None) -> None:
+        """Rank 0 of a job that takes guests has a `door`, through which it reaches everyone."""
+        super().__init__(door or mpi, SystemClock(), SystemHost())
+        self._mpi = mpi
+        self._door = door
         #: This rank's exit status, once its program has ended. Python does not tell that of a
         #: SystemExit to exit handlers, so for a script under a bare mpirun it stays None.
         self.status: int | None = None
@@ -38,7 +43,7 @@ class MpiJob(Job):
 
     def last_until_exit(self) -> None:
         """Keep watch from now on, and end when Python does."""
-        if self.transport.size > 1:
+        if self._mpi.size > 1 or self._door:
             self._watch.start()
         atexit.register(self.end)
 
@@ -51,11 +56,15 @@ class MpiJob(Job):
         """On a worker, abort the job at once. The master first ends its script in order."""
         if not self.is_master:
             deliver_output()
-            self.transport.abort(status)
+            self._mpi.abort(status)
         self.status = status
 
+    def meet(self) -> None:
+        """Wait for all ranks that were launched. That is only for start-up."""
+        self._mpi.meet()
+
     def check_master(self) -> None:
-        if MASTER in self.transport.dead:
+        if MASTER in self._mpi.dead:
             os._exit(1)
 
     def _keep_watch(self, parent: int) -> None:
@@ -64,9 +73,9 @@ class MpiJob(Job):
         while not self._ending.wait(0.25):
             if os.getppid() != parent:
                 os._exit(1)
-            free = self.transport.threads_allowed and not (self.is_master or self.serving)
-            if free and self.transport.knocked(ROLL_CALL_TAG):
-                answers.append(self.transport.send(b"", MASTER, ROLL_CALL_TAG))
+            free = self._mpi.threads_allowed and not (self.is_master or self.serving)
+            if free and self._mpi.knocked(ROLL_CALL_TAG):
+                answers.append(self._mpi.send(b"", MASTER, ROLL_CALL_TAG))
 
     def end(self) -> None:
         """MPI_Finalize waits for every rank, so it is called only once all have shown up."""
@@ -75,18 +84,20 @@ class MpiJob(Job):
         if self.status is not None:
             # Now, since the launcher's own word may never come if a silent host holds up MPI.
             supervisor.tell(self.status)
-        if self.transport.finalized:
+        if self._mpi.finalized:
             return
         all_there = self._dismiss() if self.is_master else self._await_dismissal()
+        if self._door:
+            self._door.close(None if supervisor.may_start_again(self.status) else self.status or 0)
         if all_there:
             self._ending.set()
             if self._watch.is_alive():
                 self._watch.join()
-            self.transport.finalize()
+            self._mpi.finalize()
             if self._late_failure:
                 deliver_output()
                 os._exit(self._late_failure)
-        elif survives_kills() and self.transport.self_finalizing:  # Its MPI_Finalize would hang.
+        elif survives_kills() and self._mpi.self_finalizing:  # Its MPI_Finalize would hang.
             deliver_output()
             os._exit(self._status_for_abort())
 
@@ -112,7 +123,7 @@ class MpiJob(Job):
                     return message.finalize
 
     def _dismiss(self) -> bool:
-        workers = set(range(1, self.transport.size))
+        workers = set(range(1, self._mpi.size))
         for rank in workers:
             self.channel.send(rank, Stop(job=True))
         missing = self._roll_call(workers)
@@ -120,11 +131,11 @@ class MpiJob(Job):
             names = ", ".join(map(str, sorted(missing)))
             log.warning("The job ends without rank %s, which does not answer.", names)
         if missing and not survives_kills():
-            self.transport.abort_at_exit(self._status_for_abort())
+            self._mpi.abort_at_exit(self._status_for_abort())
             return False
         if missing:
-            self.transport.kill(missing)
-        all_there = not missing and not self.transport.dead
+            self._mpi.kill(missing)
+        all_there = not missing and not self._mpi.dead
         sent = [self.channel.send(rank, Exit(all_there))[0] for rank in workers - missing]
         deadline = time.monotonic() + GRACE
         while not all(transfer.done for transfer in sent) and time.monotonic() < deadline:
@@ -144,11 +155,11 @@ class MpiJob(Job):
                 if isinstance(message, Left) and message.job:
                     heard.pop(source, None)
             now = time.monotonic()
-            while (rank := self.transport.take(bytearray(), ROLL_CALL_TAG)) is not None:
+            while (rank := self._mpi.take(bytearray(), ROLL_CALL_TAG)) is not None:
                 asked.discard(rank)
                 if rank in heard and now < patient_until:
                     heard[rank] = now
-            waiting = set(heard) - self.transport.dead
+            waiting = set(heard) - self._mpi.dead
             if all(now - heard[rank] > grace for rank in waiting):
                 return waiting
             for rank in waiting - asked:

@@ -11,9 +11,14 @@ import threading
 COMMAND = "BCGC_COMMAND"
 #: The number of the signal that `bcgc` sends in place of SIGTERM.
 NOTICE = "BCGC_NOTICE"
+#: Set if `bcgc` will start the job again after a failure.
+RESTARTS = "BCGC_RESTARTS"
+#: The exit status for bad input, which no restart would mend.
+BAD_INPUT = 2
 #: How rank 0's lines for `bcgc` begin.
 WORD = "\x1ebcgc:"
 _stderr: int | None = None
+_noticed = threading.Event()
 
 
 def begin(is_master: bool) -> None:
@@ -36,6 +41,7 @@ def begin(is_master: bool) -> None:
 
 def _pass_on(notice: int) -> None:
     while signal.sigwait([notice]):
+        _noticed.set()
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
@@ -44,3 +50,10 @@ def tell(word: object) -> None:
     if _stderr is not None:
         with contextlib.suppress(OSError):
             os.write(_stderr, f"{WORD}{word}\n".encode())
+
+
+def may_start_again(status: int | None) -> bool:
+    """Return whether a job that ends so is restarted: by `bcgc`, or after a preemption."""
+    return status not in (None, 0, BAD_INPUT) and (
+        bool(os.environ.get(RESTARTS)) or _noticed.is_set()
+    )

@@ -71,6 +71,8 @@ class MpiTransport:
     need: `meet`, `knocked`, `finalize`, `abort` and `kill`.
     """
 
+    guests: list[int] | None = None
+
     def __init__(self) -> None:
         self._mpi = mpi = library()
         family, _, expected = launched()
@@ -118,17 +120,17 @@ class MpiTransport:
         self._comm, request = mpi.COMM_WORLD.Idup()
         _await(request)
         self._comm.Set_errhandler(mpi.ERRORS_RETURN)
-        self._wake_ups = WakeUps(self._exchange)
-        self.always_woken = self._wake_ups.reaches_all
+        self.wake_ups = WakeUps(self._exchange)
+        self.always_woken = self.wake_ups.reaches_all
 
     def wake(self, rank: int) -> None:
-        self._wake_ups.wake(rank)
+        self.wake_ups.wake(rank)
 
     def wait(self, seconds: float) -> bool:
-        return self._wake_ups.wait(seconds)
+        return self.wake_ups.wait(seconds)
 
     def is_near(self, rank: int) -> bool:
-        return self._wake_ups.reaches(rank)
+        return self.wake_ups.reaches(rank)
 
     def _exchange(self, text: str) -> list[str]:
         """Return every rank's short text. It waits for all ranks, so it is for start-up."""

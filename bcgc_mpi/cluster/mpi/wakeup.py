@@ -31,12 +31,12 @@ class WakeUps:
 
     def __init__(self, exchange: Callable[[str], list[str]]) -> None:
         """`exchange` takes this rank's address, and returns every rank's."""
-        self._own = _socket()
+        self.socket = _socket()
         self._address = ""
         # Only Linux has O_PATH.
         with contextlib.suppress(AttributeError, OSError), tempfile.TemporaryDirectory() as folder:
-            if self._own.fileno() < _MOST_FILES:
-                self._own.bind(path := os.path.join(folder, os.urandom(8).hex()))
+            if self.socket.fileno() < _MOST_FILES:
+                self.socket.bind(path := os.path.join(folder, os.urandom(8).hex()))
                 os.chmod(path, 0o600)
                 descriptor = os.open(path, os.O_PATH)
                 os.unlink(path)
@@ -62,10 +62,10 @@ class WakeUps:
         """Sleep so long at most. True if this rank was woken, now or since the last wait."""
         if not self._address:
             time.sleep(seconds)
-        elif select.select([self._own], (), (), seconds)[0]:
+        elif select.select([self.socket], (), (), seconds)[0]:
             try:
                 while True:
-                    self._own.recv(1)
+                    self.socket.recv(1)
             except BlockingIOError:
                 return True
         return False

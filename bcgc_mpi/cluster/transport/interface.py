@@ -41,6 +41,11 @@ class Machine:
     core_count: int
     whole_cores: int
 
+    @property
+    def link(self) -> tuple[str, str]:
+        """The same for all ranks whose messages to other hosts take one link."""
+        return self.machine, self.network
+
     def as_record(self, threads: int | None) -> dict[str, Any]:
         """Return what a run folder keeps of a rank that computes here with so many threads."""
         return {
@@ -84,13 +89,18 @@ class Transport(Protocol):
     """
 
     rank: int
+    #: How many ranks were launched together. Any higher rank is a guest's.
     size: int
-    #: The ranks that are known to have died.
-    dead: set[int]
+    #: On a master that takes guests: the ranks of all who have ever come, rising.
+    guests: list[int] | None
     #: Whether a second thread may call it. Without that, nothing moves during a pass.
     threads_allowed: bool
     #: Whether every message comes with a wake-up, so that `wait` may sleep for long.
     always_woken: bool
+
+    @property
+    def dead(self) -> set[int]:
+        """The ranks that are known to have died."""
 
     def send(self, buffer: Any, rank: int, tag: int) -> Any:
         """Start to send the bytes, and return a request for `finished`."""

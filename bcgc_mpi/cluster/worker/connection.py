@@ -17,6 +17,8 @@ from bcgc_mpi.cluster.transport.buffers import Transfer
 _FIRST_HEARTBEAT = 0.25
 # After a probe, the next one is expected for so many seconds.
 _PROBING = 0.5
+# A guest that is leaving waits so long for a request, in case the master is between two steps.
+_LAST_WAIT = 1.0
 
 
 class Dropped(BaseException):
@@ -62,6 +64,9 @@ class Connection:
         #: The master has left the session, and with `closing` it is ending the job too.
         self.stopped = False
         self.closing = False
+        #: Why the master has refused this guest, if it has.
+        self.refusal = ""
+        self._has_given_notice = False
         #: The master waits for the answer to a step, so the worker shows life now and then.
         self.answer_due = False
         self._compiling = False
@@ -120,6 +125,8 @@ class Connection:
             if ready():
                 return True
             waited = 0 if self._engaged else self.clock.now() - started
+            if self._has_given_notice and not droppable and waited > _LAST_WAIT:
+                self._stop(closing=True)
             self._rest(pacing.idle_nap(self._poll, waited), self._heartbeat / 2)
         return False
 
@@ -166,8 +173,8 @@ class Connection:
         self._plays_dead = False
 
     def _read(self) -> None:
-        for _, message in () if self.stopped else self.channel.received():
-            self._handle(message)
+        for source, message in () if self.stopped else self.channel.received():
+            self._handle(source, message)
             if self.stopped:  # What follows is for the next session.
                 break
         if self.transfers:
@@ -175,10 +182,13 @@ class Connection:
         silent = self.clock.now() - self._told > self._heartbeat
         if silent and (self._relaying or self._compiling):
             self.send(protocol.Heartbeat(self.round, working=self._compiling))
-        if self._job.transport.dead:
+        if self._job.leaving and not self._has_given_notice:
+            self._has_given_notice = True
+            self.send(protocol.Leaving())
+        if self._job.transport.dead and not self.stopped:
             self._job.check_master()
 
-    def _handle(self, message: protocol.ToWorker) -> None:
+    def _handle(self, source: int, message: protocol.ToWorker) -> None:
         """It may run on the second thread, during a pass. Requests wait for the first."""
         match message:
             case protocol.Setup() | protocol.Pass():
@@ -211,13 +221,25 @@ class Connection:
                 self._probed = self.clock.now()
                 self.channel.send(MASTER, message)
             case protocol.Stop():
-                self.stopped = True
-                self.closing = message.job
-                self._end_transfers()
+                self._stop(closing=message.job)
+            case protocol.Dismiss():
+                self.refusal = message.text
+                self._stop(closing=True)
+            case protocol.Introduce():
+                self.channel.send(message.rank, protocol.Knock(back=False))
+            case protocol.Knock(back=False):
+                self.channel.send(source, protocol.Knock(back=True))
+            case protocol.Knock():
+                self.send(protocol.Reaches(source))
             case protocol.Announce() | protocol.Exit():
                 pass  # They come outside a session.
             case _:
                 assert_never(message)
+
+    def _stop(self, closing: bool) -> None:
+        self.stopped = True
+        self.closing = closing
+        self._end_transfers()
 
     def _end_transfers(self) -> None:
         if self.transfers:

@@ -13,6 +13,7 @@ import torch
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from bcgc_mpi.cluster.master.inbox import PassFailed
+from bcgc_mpi.cluster.master.member import Member
 from bcgc_mpi.cluster.master.rounds import MasterHalf
 from bcgc_mpi.errors import TrainingError
 from bcgc_mpi.library.checking import declaration, first_pass
@@ -77,6 +78,8 @@ class Checks:
         self._notices = Notices()
         #: The kinds of step, with a gradient or without, of which a pass has been repeated.
         self._repeated: set[bool] = set()
+        #: The kinds of guest, by `Holding.kind`, of which a pass has come out the same here.
+        self._vetted: set[int] = set()
         #: Set for good once a repeated pass has come out otherwise.
         self.unlike: Obstacle | None = None
         #: By the rules of a cut step: whether what its parts leave is what the whole would.
@@ -98,6 +101,35 @@ class Checks:
         """Return whether one of this batch's passes is to be repeated here."""
         return self._enabled and batch.call.gradient not in self._repeated
 
+    def wants_reports(self, batch: Batch) -> bool:
+        """Return whether every pass must report its loss, since one may be repeated here."""
+        # A guest may join after the order is given, while the job waits for one.
+        return self.wants_a_pass(batch) or (self._enabled and self._team.side.job.takes_guests)
+
+    def misfits(self, half: MasterHalf) -> list[Member]:
+        """Return the round's guests whose loss is not rank 0's, as when their flags differ."""
+        if not (self._enabled and self._team.side.job.takes_guests):
+            return []
+        found = []
+        for member in map(self._team.members.everyone.__getitem__, half.contributors()):
+            is_new = member.is_guest and member.holding.kind not in self._vetted
+            if is_new and (output := half.output_of(member.rank)):
+                if self._repeats(half, output):
+                    self._vetted.add(member.holding.kind)
+                else:
+                    found.append(member)
+        return found
+
+    def cause_of_misfit(self) -> str:
+        return (
+            "The same samples give it another loss than they give rank 0. Start it with the job's "
+            f"own script and arguments{self._differences()}."
+        )
+
+    def _differences(self) -> str:
+        names = ", ".join(sorted(self._model.mirror.unlike)[:6])
+        return f" (these differed at the start: {names})" * bool(names)
+
     def _sandbox(self, batch: Batch) -> contextlib.AbstractContextManager[Sandbox]:
         model = self._model
         return sandboxed(model.objective, model.mirror.graph, model.rules, batch.call)
@@ -113,7 +145,11 @@ class Checks:
         if batch.is_cut and not self._parts_leave_the_same(batch, outputs):
             return self._model.records.differ_by_part()
         if self.wants_a_pass(batch) and outputs:
-            self._repeat(half, min(outputs, key=lambda output: len(output.slots)))
+            if not self._repeats(half, min(outputs, key=lambda output: len(output.slots))):
+                self.unlike = Obstacle(
+                    "the same samples give a worker another loss than they give rank 0",
+                    f"build all that the loss reads alike on every rank{self._differences()}",
+                )
             self._repeated.add(batch.call.gradient)
         if batch.is_cut and self._enabled and not self.unlike:
             self._test_declaration(batch)
@@ -147,7 +183,7 @@ class Checks:
                 declaration.refuse_if_only_parts_fail(sandbox, take, failure.slots, batch.cuts.size)
         return failure.error
 
-    def _repeat(self, half: MasterHalf, output: Output) -> None:
+    def _repeats(self, half: MasterHalf, output: Output) -> bool:
         batch = half.round.batch
         team = self._team
         key = (team.options.seed, batch.number, int(output.slots[0]))
@@ -156,14 +192,7 @@ class Checks:
             several = declaration.select(batch.cuts, 0)[0]
         alike = team.draws_as_rank_0(half) and not team.loop.num_workers
         with self._sandbox(batch) as sandbox:
-            if first_pass.repeats(sandbox, self._take(batch), key, output, alike, several):
-                return
-        names = ", ".join(sorted(self._model.mirror.unlike)[:6])
-        self.unlike = Obstacle(
-            "the same samples give a worker another loss than they give rank 0",
-            "build all that the loss reads alike on every rank"
-            + f" (these differed at the start: {names})" * bool(names),
-        )
+            return first_pass.repeats(sandbox, self._take(batch), key, output, alike, several)
 
     def _test_declaration(self, batch: Batch) -> None:
         team = self._team

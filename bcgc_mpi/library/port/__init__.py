@@ -5,9 +5,9 @@ turns the framework's step into a pass, and `Lookahead` has the next batches com
 """
 
 from bcgc_mpi.backend.devices import device_of
-from bcgc_mpi.cluster.host.environment import hide_launcher, launched, local_rank
-from bcgc_mpi.cluster.mpi.process import alone
-from bcgc_mpi.cluster.mpi.process import start as start_job
+from bcgc_mpi.cluster.host.environment import has_company, hide_launcher, launched, local_rank
+from bcgc_mpi.cluster.process import alone
+from bcgc_mpi.cluster.process import start as start_job
 from bcgc_mpi.library.port.bridge import Calls, Session, device_number, missing, shadowed
 from bcgc_mpi.library.port.lone_run import LoneRun
 from bcgc_mpi.library.port.lookahead import Lookahead, same_batch
@@ -29,6 +29,7 @@ __all__ = [
     "alone",
     "device_number",
     "device_of",
+    "has_company",
     "hide_launcher",
     "launched",
     "local_rank",

@@ -13,8 +13,8 @@ from torch import nn
 
 from bcgc_mpi.backend.devices import device_of
 from bcgc_mpi.backend.tensors import packed
+from bcgc_mpi.cluster import process
 from bcgc_mpi.cluster.host.environment import launched, local_rank
-from bcgc_mpi.cluster.mpi import process
 from bcgc_mpi.errors import TrainingError, in_brief
 from bcgc_mpi.library.port.lookahead import Lookahead
 from bcgc_mpi.library.port.step_loss import StepLoss, TrainerObjective
@@ -145,7 +145,9 @@ class Session:
             if tensor.requires_grad or not isinstance(tensor, nn.Parameter)
         }
         try:
-            self.tell(_END, _Ending(result, error and _sendable(error), state(), trained, sessions))
+            ending = _Ending(result, error and _sendable(error), state(), trained, sessions)
+            # A guest that comes later gets the weights with its first step.
+            self.tell(_END, ending, for_later=ending._replace(tensors={}))
         except BaseException:
             job.announce(None)
             if error is None:
@@ -157,9 +159,11 @@ class Session:
     def _tensors(self) -> dict[str, torch.Tensor]:
         return dict([*self._model.named_parameters(), *self._model.named_buffers()])
 
-    def tell(self, subject: str, value: Any = None) -> None:
+    def tell(self, subject: str, value: Any = None, for_later: Any = None) -> None:
         """On rank 0: tell the workers something, while they do not serve."""
-        self.job.announce((subject, packed(value, _UNSENDABLE)))
+        brief = for_later and self.job.takes_guests
+        later = (subject, packed(for_later, _UNSENDABLE)) if brief else None
+        self.job.announce((subject, packed(value, _UNSENDABLE)), later)
 
     def heard(self, subject: str) -> None:
         """On a worker: wait until rank 0 tells of this. Raises `Served` if its call ends first."""

@@ -20,6 +20,8 @@ from bcgc_mpi.files.weights import save_tensors
 from bcgc_mpi.files.writing import to_json, write_json
 from bcgc_mpi.library.batches import Batches
 from bcgc_mpi.library.recording.provenance import provenance
+from bcgc_mpi.library.recording.status import StatusFile
+from bcgc_mpi.library.roster import WorkerRecord
 from bcgc_mpi.options import Options
 from bcgc_mpi.passes.outputs import Sums, means
 from bcgc_mpi.planning.plan import Plan
@@ -52,6 +54,9 @@ class Engine(Protocol):
     def machines(self) -> dict[int, dict[str, Any]]:
         """Return what each rank computes on."""
 
+    def workers(self) -> list[WorkerRecord]:
+        """Return the workers that are in the job now."""
+
 
 class Recorder:
     def __init__(self, engine: Engine, options: Options, model: nn.Module, samples: int) -> None:
@@ -82,8 +87,10 @@ class Recorder:
         self._last: dict[str, Any] = {}
         self._sums = {"seconds": 0.0, "predicted_seconds": 0.0}
         self._count = 0
+        self._most_workers = 0
         self._worst = 0.0
         self._latest: Timeline | None = None
+        self._status = StatusFile(self.folder)
         self._started = self._drawn = time.monotonic()
 
     def __enter__(self) -> Self:
@@ -104,6 +111,7 @@ class Recorder:
             self._take_events()
             if self._files:
                 self._draw()
+                self._show_status(ended=True)
             crashed = kind is not None and not isinstance(error, SystemExit)
             if isinstance(error, SystemExit) and error.code:
                 if self._files:  # The script has chosen to end, and its weights may be good.
@@ -125,13 +133,16 @@ class Recorder:
             self._metrics |= record.get("values", {})
             self.facts["approximate"] |= bool(record.get("plan", {}).get("approximate"))
         self._started = time.monotonic() - self._last.get("wall_seconds", 0.0)
-        machines = self._engine.machines()
-        self.facts["hosts"] = {rank: machine["host"] for rank, machine in machines.items() if rank}
-        self.facts["machines"] = machines
+        self.facts |= self._where()
         write_json(folder / "run.json", self.facts)
         self._engine.plan.save(folder / "plan.json")
         for name in folders.LOGS:
             self._files[name] = self._exits.enter_context((folder / name).open("a", buffering=1))
+
+    def _where(self) -> dict[str, Any]:
+        machines = self._engine.machines()
+        hosts = {rank: machine["host"] for rank, machine in machines.items() if rank}
+        return {"hosts": hosts, "machines": machines}
 
     def _write(self, name: str, record: dict[str, Any]) -> None:
         self._files[name].write(to_json(record) + "\n")
@@ -146,6 +157,7 @@ class Recorder:
             self.event(record := events.pop(0))
             if record["event"] == "plan":
                 self.facts["approximate"] |= self._engine.plan.approximate
+                self._most_workers = max(self._most_workers, len(record["ranks"]))
                 self._engine.plan.save(self.folder / "plan.json")
 
     def event(self, record: dict[str, Any]) -> None:
@@ -166,6 +178,8 @@ class Recorder:
             number, {name: record[name] for name in ("loss", "seconds")} | record.get("metrics", {})
         )
         self._latest = timeline
+        self._status.step_ended(record)
+        self._show_status()
         # Ten timelines for each power of ten, and one a minute.
         if number % 10 ** (len(str(number)) - 1) == 0 or time.monotonic() - self._drawn > 60:
             self._draw()
@@ -173,8 +187,13 @@ class Recorder:
     def waiting(self) -> None:
         """Called often while a step is under way, before it has changed the model."""
         self._take_events()
+        self._show_status()
         if self.on_wait:
             self.on_wait()
+
+    def _show_status(self, ended: bool = False) -> None:
+        if ended or self._status.is_due():
+            self._status.write(self._engine.batches.step, self._engine.workers(), ended)
 
     def _wall(self) -> float:
         return time.monotonic() - self._started
@@ -209,6 +228,8 @@ class Recorder:
             for name, total in self._sums.items()
         }
         self.summary = self.facts | {
+            **self._where(),
+            "workers": self._most_workers or self.facts["workers"],
             "steps": self._engine.batches.step,
             "final_loss": self._last.get("loss"),
             "test_accuracy": self._metrics.get("test_accuracy"),

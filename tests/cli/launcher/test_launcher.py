@@ -33,7 +33,7 @@ SCRIPT = """
 import os, signal, sys, time
 if "mpi4py" in sys.argv[1]:
     from mpi4py import MPI
-from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.process import start
 if start().is_master:
     time.sleep(0.5)
     unclosed = open("unclosed", "w")

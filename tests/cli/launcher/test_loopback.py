@@ -12,7 +12,7 @@ SCRIPT = """
 import psutil, sys
 if "mpi4py" in sys.argv:
     from mpi4py import MPI
-from bcgc_mpi.cluster.mpi.process import start
+from bcgc_mpi.cluster.process import start
 job = start()
 own, launchers = (
     {one.laddr for one in process.net_connections("inet") if not one.raddr}

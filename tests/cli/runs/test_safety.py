@@ -10,7 +10,7 @@ import torch
 
 import bcgc_mpi
 from bcgc_mpi.cli.training.settings import new_folder
-from bcgc_mpi.cluster.mpi import supervisor
+from bcgc_mpi.files.run_folder import ATTEMPT
 from tests.launch import mpirun, run, tool
 
 
@@ -50,7 +50,7 @@ def test_a_run_that_only_goes_on_is_not_copied():
 
 def test_a_restart_does_not_overwrite_its_own_checkpoints_and_another_job_does(monkeypatch):
     for mark, kept in (("job 0", False), ("job 1", True), ("job 1", False), ("other 2", False)):
-        monkeypatch.setenv(supervisor.ATTEMPT, mark)
+        monkeypatch.setenv(ATTEMPT, mark)
         model = torch.nn.Linear(2, 1)
         with bcgc_mpi.connect(model, print, out="run", overwrite=True):
             assert bool(bcgc_mpi.load_checkpoint("run/checkpoints")) == kept

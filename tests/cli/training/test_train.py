@@ -152,7 +152,7 @@ def test_a_failing_model_stops_the_run_and_spoils_no_checkpoint(factor, words):
 
 SCRIPT = """
 import os, sys, time, bcgc_mpi
-from bcgc_mpi.cluster.mpi import process
+from bcgc_mpi.cluster import process
 from bcgc_mpi.cluster.host import environment
 rank, (when, culprit) = environment.launched()[1], sys.argv[1:]
 if when == "after":

@@ -1,4 +1,4 @@
-"""A real process in an MPI job: how it starts MPI, and how its program's end reaches the job."""
+"""A real process in a job: how it starts MPI or joins as a guest, and how it ends."""
 
 from __future__ import annotations
 
@@ -8,12 +8,18 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from types import TracebackType
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
+from bcgc_mpi.cluster.guests.address import KEY_FILE, Address
+from bcgc_mpi.cluster.guests.keys import read_key
 from bcgc_mpi.cluster.host.environment import (
+    LISTEN,
     deliver_output,
+    has_company,
     in_slurm_shell,
+    is_guest,
     is_hydras_child,
     launched,
     survives_kills,
@@ -26,11 +32,14 @@ from bcgc_mpi.cluster.mpi.transport import MpiTransport, keep_from_finalizing, l
 from bcgc_mpi.cluster.protocol import MASTER
 from bcgc_mpi.errors import InputError
 
+if TYPE_CHECKING:  # ZeroMQ is loaded only where there are guests.
+    from bcgc_mpi.cluster.guests.job import GuestJob
+
 # Launchers that `launched` does not know set one of these.
 _OTHER_LAUNCHERS = {"PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID", "MV2_COMM_WORLD_RANK"}
 #: An attribute of an exception that a worker raises only because rank 0 has raised it.
 RAISED_ON_MASTER = "bcgc_raised_on_master"
-_job: MpiJob | None = None
+_job: MpiJob | GuestJob | None = None
 #: This process has tried to start MPI.
 _tried = False
 #: How the program has ended, if `run_program` has seen that.
@@ -58,7 +67,7 @@ def run_program(program: Callable[[Sequence[str]], int | None], argv: Sequence[s
     process = os.getpid()
     catch_exceptions()
     supervisor.begin(rank == MASTER)
-    if size > 1:
+    if has_company():
         keep_from_finalizing()  # The job does that.
     try:
         code: object = program(argv)
@@ -69,7 +78,8 @@ def run_program(program: Callable[[Sequence[str]], int | None], argv: Sequence[s
         code = 1
     status = (code or 0) % 256
     _exit = SystemExit(status)
-    if size > 1 and os.getpid() == process and not (_tried or library().Is_finalized()):
+    is_awaited = size > 1 and not is_guest() and os.getpid() == process
+    if is_awaited and not (_tried or library().Is_finalized()):
         start()  # The other ranks may be waiting for this one in MPI_Init.
     if _job is not None:
         _job.status = status
@@ -96,19 +106,41 @@ def fail_late() -> None:
         os._exit(1)
 
 
-def start() -> MpiJob:
+def start() -> MpiJob | GuestJob:
     """This process's job. The first call starts MPI."""
     global _job, _tried
     if _job is None:
         catch_exceptions()
         _tried = True
-        _job = MpiJob(MpiTransport())
-        _job.last_until_exit()
-    if _job.transport.size < 2:
+        _job = _joined() if is_guest() else _launched()
+    if not (_job.workers or _job.takes_guests or _job.is_guest):
         raise InputError(
             "Training needs a master and at least one worker, and this job has one rank. Start "
             "it with `mpirun -n 21 python ...`, `bcgc train -n 21` or `bcgc run -n 21 SCRIPT`."
         )
+    return _job
+
+
+def _joined() -> GuestJob:
+    from bcgc_mpi.cluster.guests.job import GuestJob
+
+    return GuestJob()
+
+
+def _launched() -> MpiJob:
+    global _job
+    mpi = MpiTransport()
+    door = None
+    try:
+        if mpi.rank == MASTER and LISTEN in os.environ:
+            from bcgc_mpi.cluster.guests.door import Door
+            from bcgc_mpi.cluster.guests.job import terms
+
+            key = read_key(Path(os.environ[KEY_FILE]))
+            door = Door(mpi, mpi.wake_ups.socket, Address.parse(os.environ[LISTEN]), key, terms())
+    finally:  # The workers must be let go also if the door does not open.
+        _job = MpiJob(mpi, door)
+        _job.last_until_exit()
     return _job
 
 
@@ -117,7 +149,7 @@ def alone() -> bool:
     if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
         raise InputError("torchrun starts no MPI job. Use `bcgc run --workers N SCRIPT` instead.")
     if launched()[0] or in_slurm_shell() or not os.environ.keys() & _OTHER_LAUNCHERS:
-        return launched()[2] == 1
+        return not has_company()
     return False
 
 
@@ -143,7 +175,7 @@ class _Hook:
         if getattr(error, RAISED_ON_MASTER, False):  # Rank 0 says it, and ends the job.
             raise SystemExit(0)
         if isinstance(error, InputError):
-            if _job is not None or rank == MASTER:
+            if _job is not None or rank == MASTER or is_guest():
                 print(f"error: {error}", file=sys.stderr, flush=True)
             elif size > 1:
                 time.sleep(2)  # The first rank to fail ends the rest, so let rank 0 speak.
@@ -153,7 +185,7 @@ class _Hook:
             _job.fail(
                 2 if isinstance(error, InputError) else 130 if kind is KeyboardInterrupt else 1
             )
-        elif size > 1 and not isinstance(error, InputError):
+        elif size > 1 and not (isinstance(error, InputError) or is_guest()):
             # The others wait in MPI_Init, and only death by a signal makes a launcher act.
             deliver_output()
             if survives_kills():
