@@ -58,7 +58,7 @@ def kept_of(results: Record) -> Record:
 
 
 def added(kept: Record, later: Record) -> Record:
-    """The later benchmarks take the place of the kept ones, each with the setting of its own run."""
+    """Later benchmarks take the place of kept ones, each with the setting of its own run."""
     run = {name: later[name] for name in ("started", "versions", "cpus")}
     newer = {name: figures | {"run": run} for name, figures in later["benchmarks"].items()}
     return kept | {"benchmarks": kept["benchmarks"] | newer}

@@ -37,7 +37,7 @@ def test_the_readme_leads_to_every_page():
 
 def test_the_reference_has_every_flag_and_no_other():
     flag, found = re.compile(r"(?<![\w-])(?:--[a-z][a-z-]+|-n)\b"), set()
-    for name in ("train", "sweep", "run", "doctor", "plan", "predict", "report"):
+    for name in ("train", "sweep", "run", "doctor", "plan", "predict", "report", "join", "status"):
         status, text = run([sys.executable, "-m", "bcgc_mpi", name, "--help"])
         assert status == 0, text
         found |= set(flag.findall(re.sub(r"-\n +", "-", text)))
@@ -87,7 +87,10 @@ def follow(name, mpi):
 def test_the_engineers_tutorial():
     output = follow("engineers", "openmpi")
     losses = [float(one) for one in re.findall(r"final loss ([\d.]+)", output)]
-    assert losses == pytest.approx([losses[0]] * 4, abs=2e-4) and losses[0] < 0.3
+    assert losses == pytest.approx([losses[0]] * 5, abs=2e-4) and losses[0] < 0.3
+    assert "waiting for a worker" in output and re.search(
+        r"finished.*\s+Worker[\s\S]*guest 1", output
+    )
     assert '"lost"' in Path("runs/killed/events.jsonl").read_text()
     assert "time went" in Path("runs/killed/report.html").read_text()
 

@@ -84,8 +84,9 @@ def _headline(folder: Path, status: dict[str, Any]) -> str:
         state = "finished" if (folder / "summary.json").exists() else "stopped"
     elif silence > _STALE:
         state = f"silent for {silence:.0f} s, so between two steps or killed"
-    else:
-        state = "running" if status["workers"] or status["loss"] is not None else "starting"
+    else:  # A script that runs alone has a loss, and no workers' time.
+        is_alone = status["loss"] is not None and not status["spent"]
+        state = "running" if status["workers"] or is_alone else "waiting for a worker"
     facts = [f"step {status['step']}"]
     if status["loss"] is not None:
         facts.append(f"loss {float(status['loss']):.4g}")

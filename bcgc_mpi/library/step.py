@@ -323,5 +323,7 @@ def workers(
         try:
             yield engine
         finally:
+            if engine.recorder:
+                engine.recorder.note_workers()
             job.stop_session()
             team.side.inbox.await_leaving()

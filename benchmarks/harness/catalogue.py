@@ -81,8 +81,9 @@ def checkout(place: Place) -> str | None:
     return None if (ROOT / "tests/simulated").is_dir() else "it needs the tests of a checkout"
 
 
-def package(name: str) -> Need:
-    return lambda _: None if importlib.util.find_spec(name) else f"it needs `pip install {name}`"
+def package(name: str, to_install: str = "") -> Need:
+    remedy = f"it needs `pip install {to_install or name}`"
+    return lambda _: None if importlib.util.find_spec(name) else remedy
 
 
 @dataclass(frozen=True)
@@ -281,7 +282,7 @@ BENCHMARKS = {
         INJECTED,
         "Machines that are killed and come back, beside torchft",
         Run(),
-        needs=(namespaces, package("torchft")),
+        needs=(namespaces, package("torchft", '".[torchft]"')),
     ),
     "campaign": Benchmark(
         "campaign.py",

@@ -111,7 +111,7 @@ class Recorder:
             self._take_events()
             if self._files:
                 self._draw()
-                self._show_status(ended=True)
+                self._status.write(self._engine.batches.step, ended=True)
             crashed = kind is not None and not isinstance(error, SystemExit)
             if isinstance(error, SystemExit) and error.code:
                 if self._files:  # The script has chosen to end, and its weights may be good.
@@ -191,9 +191,14 @@ class Recorder:
         if self.on_wait:
             self.on_wait()
 
-    def _show_status(self, ended: bool = False) -> None:
-        if ended or self._status.is_due():
-            self._status.write(self._engine.batches.step, self._engine.workers(), ended)
+    def note_workers(self) -> None:
+        """Remember them for `status.json`, which still shows them once the run has ended."""
+        self._status.workers = self._engine.workers()
+
+    def _show_status(self) -> None:
+        if self._status.is_due():
+            self.note_workers()
+            self._status.write(self._engine.batches.step, ended=False)
 
     def _wall(self) -> float:
         return time.monotonic() - self._started

@@ -25,6 +25,7 @@ class StatusFile:
         self._path = folder / "status.json"
         self._steps = collections.deque[dict[str, Any]](maxlen=_STEPS)
         self._written = -math.inf
+        self.workers: list[WorkerRecord] = []
 
     def step_ended(self, record: dict[str, Any]) -> None:
         """Take a line of `steps.jsonl`."""
@@ -33,7 +34,7 @@ class StatusFile:
     def is_due(self) -> bool:
         return time.monotonic() - self._written > _EVERY
 
-    def write(self, step: int, workers: list[WorkerRecord], ended: bool) -> None:
+    def write(self, step: int, ended: bool) -> None:
         self._written = time.monotonic()
         steps = self._steps
         spent: dict[str, float] = collections.defaultdict(float)
@@ -49,7 +50,7 @@ class StatusFile:
             "loss": steps[-1]["loss"] if steps else None,
             "steps_per_second": (len(steps) - 1) / span if span else None,
             "spent": spent,
-            "workers": [dataclasses.asdict(worker) for worker in workers],
+            "workers": [dataclasses.asdict(worker) for worker in self.workers],
         }
         # It is stale within a second, so no step waits for it to reach the disk.
         scratch = self._path.with_name(".status.json.partial")
