@@ -1,4 +1,4 @@
-"""How small and how large a balanced round's passes may be."""
+"""The limits on a balanced round's passes: which rows each worker may get, and how many."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ from torch.nn.modules.conv import _ConvNd
 
 from bcgc_mpi.balanced.scheduling.routes import NO_LINKS, Route
 from bcgc_mpi.balanced.scheduling.sizes import HEADROOM, Sizes
+from bcgc_mpi.balanced.scheduling.zones import Span
 from bcgc_mpi.cluster.master.rounds import MasterSide
 from bcgc_mpi.cluster.protocol import Timing
 from bcgc_mpi.options import DEFAULT_MICRO_BATCH
-from bcgc_mpi.passes.batch import Batch
+from bcgc_mpi.passes.batch import Batch, Cuts
 from bcgc_mpi.passes.compiling import has_compiled_modules
+from bcgc_mpi.passes.objective import Call
+from bcgc_mpi.passes.samples.ring import marks
 
 # Loading limits the passes if it takes this share of their time.
 _NEARLY = 0.8
@@ -67,6 +70,21 @@ class Limits:
     def step_ended(self, counted: Sequence[Timing]) -> None:
         loading = sum(timing.loading for timing in counted)
         self._loading_is_the_limit = loading > _NEARLY * sum(timing.seconds for timing in counted)
+
+    def rows_held(self, cuts: Cuts, call: Call) -> dict[int, list[Span]]:
+        """Return the rows of such a batch that each rank may compute."""
+        holdings = self._side.holdings
+        if not call.gradient or cuts.whole:
+            return {rank: [(0, cuts.rows)] for rank in holdings.spans}
+        rows: dict[tuple[tuple[float, float], ...], list[Span]] = {}
+        keys = cuts.keys if cuts.placed and (holdings.shipped or self.on_demand) else None
+        for spans in set(map(tuple, holdings.spans.values())):
+            if keys is None:
+                ends = marks(spans, cuts.rows)
+            else:
+                ends = keys.searchsorted(marks(spans, self._side.model.samples))
+            rows[spans] = [(start, stop) for start, stop in ends.tolist() if start < stop]
+        return {rank: rows[tuple(spans)] for rank, spans in holdings.spans.items()}
 
     def usual_samples(self, batch: Batch) -> int:
         """Return the usual size of a pass. By default it fits wherever one of DDP's does."""

@@ -236,7 +236,7 @@ class BalancedMaster(MasterHalf):
         for member in map(everyone.__getitem__, ranks):
             if self._seated.get(member.seat) is not member:
                 self._seat(member)
-        held = self.side.holdings.rows(cuts, batch.call)
+        held = self.limits.rows_held(cuts, batch.call)
         if self.side.setups.streamed:
             near = [rank for rank in ranks if self.side.setups.shares(everyone[rank])]
             linked = {rank: held[rank] for rank in held.keys() - near}
@@ -254,7 +254,7 @@ class BalancedMaster(MasterHalf):
         self._slots: dict[Stretch, list[np.ndarray]] = {}
         self._ahead: dict[int, Span] = {}
         if batch.upcoming is not None:
-            spans = self._by_worker(self.side.holdings.rows(batch.upcoming, batch.call))
+            spans = self._by_worker(self.limits.rows_held(batch.upcoming, batch.call))
             self._ahead = local_rows(zones_of(batch.upcoming.rows, spans))
 
     def _new_streaming(self, round: Round) -> Streaming:

@@ -98,7 +98,8 @@ class Workers:
     def compute(self, batch: Batch) -> Computed:
         """Add the batch's gradient to the model, and do here what its passes have done."""
         with self.stepping():
-            batch = self.team.side.holdings.carrying(batch)
+            if (holdings := self.team.side.holdings).lacking:
+                batch = holdings.carrying(batch)
             shared = self.share(batch)
             if shared is None:
                 result = compute_on_rank_0(self._model, batch, self.team.options.seed)

@@ -159,7 +159,7 @@ class Team:
         self._ranks = ranks
         members = [self.members.everyone[rank] for rank in ranks]
         spans = {rank: spans_held(plan, worker) for worker, rank in enumerate(ranks)}
-        self.side.holdings.follow(spans, plan.on_demand)
+        self.side.holdings.follow(spans)
         amplified = any(code.amplifies for code in codes_of(plan))
         self._rounds_unlike = self.placement.choose_threads(members, amplified)
         log.info("The plan is %s.", plan)

@@ -11,9 +11,8 @@ from bcgc_mpi.backend.nested import tensors_in
 from bcgc_mpi.backend.randomness import LOADING, borrowed, reseed
 from bcgc_mpi.cluster.master.member import Member
 from bcgc_mpi.errors import InputError
-from bcgc_mpi.passes.batch import Batch, Cuts
-from bcgc_mpi.passes.objective import Call
-from bcgc_mpi.passes.samples.datasets import Part, Samples, Shipment, Span, WholeData, covered
+from bcgc_mpi.passes.batch import Batch
+from bcgc_mpi.passes.samples.datasets import Part, Samples, Shipment, WholeData, covered
 from bcgc_mpi.passes.samples.ring import marks
 from bcgc_mpi.state.patch import DATA
 
@@ -41,9 +40,9 @@ class Holdings:
         self.loaders = loaders
         self._placed = placed
         #: The workers get stretches of the training set from rank 0. If one does, all do.
-        self.shipped = self._on_demand = False
+        self.shipped = False
         #: The data sets that some worker lacks.
-        self._lacking: set[str] = set()
+        self.lacking: set[str] = set()
         #: By rank, the stretches of [0, 1] that it holds.
         self.spans: dict[int, list[tuple[float, float]]] = {}
         self._fresh: tuple[object, Samples | None] = (None, None)
@@ -52,9 +51,9 @@ class Holdings:
         lacking = {
             name for name in self._data for member in members if name not in member.greeting.samples
         }
-        if DATA in lacking - self._lacking and self._placed and self._data[DATA].plain:
+        if DATA in lacking - self.lacking and self._placed and self._data[DATA].plain:
             self.shipped = self._bytes() / len(members) <= _MOST_SHIPPED
-        self._lacking |= lacking
+        self.lacking |= lacking
 
     def _bytes(self) -> float:
         columns = self._data[DATA].take(np.zeros(1, np.int64)).columns or []
@@ -69,7 +68,7 @@ class Holdings:
     def carrying(self, batch: Batch) -> Batch:
         """Return the batch with its samples, if they must travel with its passes."""
         held = self.shipped and batch.source == DATA and batch.call.gradient and batch.cuts.placed
-        if batch.carried is not None or held or batch.source not in self._lacking:
+        if batch.carried is not None or held or batch.source not in self.lacking:
             return batch
         data = self._data[batch.source]
         with borrowed():
@@ -78,24 +77,9 @@ class Holdings:
         _refuse_trained(samples)
         return dataclasses.replace(batch, carried=samples, all_data=False, upcoming=None)
 
-    def follow(self, spans: dict[int, list[tuple[float, float]]], on_demand: bool) -> None:
+    def follow(self, spans: dict[int, list[tuple[float, float]]]) -> None:
         """Take up a plan, in which each rank holds these stretches of [0, 1]."""
         self.spans = spans
-        self._on_demand = on_demand
-
-    def rows(self, cuts: Cuts, call: Call) -> dict[int, list[Span]]:
-        """Return the rows of such a batch that each rank may compute."""
-        if not call.gradient or cuts.whole:
-            return {rank: [(0, cuts.rows)] for rank in self.spans}
-        rows: dict[tuple[tuple[float, float], ...], list[Span]] = {}
-        keys = cuts.keys if cuts.placed and (self.shipped or self._on_demand) else None
-        for spans in set(map(tuple, self.spans.values())):
-            if keys is None:
-                ends = marks(spans, cuts.rows)
-            else:
-                ends = keys.searchsorted(marks(spans, self._data[DATA].ring.size))
-            rows[spans] = [(start, stop) for start, stop in ends.tolist() if start < stop]
-        return {rank: rows[tuple(spans)] for rank, spans in self.spans.items()}
 
     def take(self, batch: Batch, slots: np.ndarray) -> Part:
         """Return the samples as the workers see them, with their draws where that can be done."""

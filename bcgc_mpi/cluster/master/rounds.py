@@ -321,8 +321,9 @@ class Rounds:
             self._has_new_plan = False
             self._prepare(ranks)
             self._prepared_for = self._basis(ranks)
-        # A worker that has just joined may lack the data.
-        batch = order.batch = side.holdings.carrying(order.batch)
+        if side.holdings.lacking:  # That may be a worker that has only just joined.
+            order.batch = side.holdings.carrying(order.batch)
+        batch = order.batch
         side.model.total.clear()
         side.job.rounds += 1
         self._members.handle(events.RoundBegan(pacing.relay_heartbeat))
