@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from bcgc_mpi.balanced.scheduling.scheduler import Stretch
+from bcgc_mpi.balanced.scheduling.zones import Stretch
 from bcgc_mpi.balanced.streams import sum_chunks
 from bcgc_mpi.cluster.host.shared_files import Opened
 from bcgc_mpi.cluster.master import events

@@ -18,8 +18,8 @@ from bcgc_mpi.backend.tensors import packed
 from bcgc_mpi.balanced.limits import Limits
 from bcgc_mpi.balanced.links import Links
 from bcgc_mpi.balanced.scheduling.routes import NO_LINKS
-from bcgc_mpi.balanced.scheduling.scheduler import Scheduler, Stretch
-from bcgc_mpi.balanced.scheduling.zones import Span, local_rows, zones_of
+from bcgc_mpi.balanced.scheduling.scheduler import Scheduler
+from bcgc_mpi.balanced.scheduling.zones import Span, Stretch, local_rows, zones_of
 from bcgc_mpi.balanced.streaming import Streaming
 from bcgc_mpi.cluster import protocol
 from bcgc_mpi.cluster.master import events

@@ -15,7 +15,8 @@ from collections.abc import Mapping, Sequence
 from bcgc_mpi.balanced.fetching import Gatherings
 from bcgc_mpi.balanced.links import Links
 from bcgc_mpi.balanced.scheduling.routes import chunk_size
-from bcgc_mpi.balanced.scheduling.scheduler import Scheduler, Stretch
+from bcgc_mpi.balanced.scheduling.scheduler import Scheduler
+from bcgc_mpi.balanced.scheduling.zones import Stretch
 from bcgc_mpi.balanced.streams import Outflow, chunks, in_order_of_use
 from bcgc_mpi.cluster.host import shared_files
 from bcgc_mpi.cluster.master import events

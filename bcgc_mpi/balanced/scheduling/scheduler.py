@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from bcgc_mpi.balanced.scheduling.seats import Seats, reseat
 from bcgc_mpi.balanced.scheduling.shares import Outlook, next_passes
 from bcgc_mpi.balanced.scheduling.sizes import Sizes
 from bcgc_mpi.balanced.scheduling.speeds import Speeds
-from bcgc_mpi.balanced.scheduling.zones import Span, Zone, local_rows, runs, zones_of
+from bcgc_mpi.balanced.scheduling.zones import Span, Stretch, Zone, local_rows, runs, zones_of
 
 # With no news, think again after this share of the step so far, or of what is left of it.
 _REVIEW = 0.03
@@ -27,27 +26,6 @@ _REVIEW = 0.03
 _BLIND = 0.25
 # Speeds are steady below this risk.
 _STEADY = 1.1
-
-
-@dataclass(eq=False)
-class Stretch:
-    """Rows `start` to `stop` of a step's batch, as one pass of one worker."""
-
-    number: int
-    step: int
-    worker: int
-    start: int
-    stop: int
-    zone: Zone
-    #: When the worker could begin it, and when the scheduler heard of its end.
-    begun: float
-    ended: float | None = None
-    #: Its rows are not open. That ends when it is overdue, though it may still come first.
-    awaited: bool = True
-    counted: bool = False
-
-    def __len__(self) -> int:
-        return self.stop - self.start
 
 
 class Scheduler:
@@ -323,13 +301,7 @@ class Scheduler:
         for worker in blind:
             self._seats.predicted[worker] = self._seconds(self._queues[worker][0])
         so_far = (now - self._seats.since) / np.where(busy, self._seats.predicted, 1)
-        factor = np.ones(len(busy))
-        for kind, mask in (
-            (speeds.of_guesses, self._seats.guessed),
-            (speeds.within_step, ~self._seats.guessed),
-        ):
-            if (mask := mask & busy).any():
-                factor[mask] = kind.expected(so_far[mask])
+        factor = speeds.surprises(so_far, busy, self._seats.guessed)
         able = np.maximum(self._arrivals.starts, now)
         ends = np.where(busy, self._seats.since + self._seats.predicted * factor, able)
         pace = speeds.pace * np.where(busy & (self._seats.joined | speeds.lasting), factor, 1)
@@ -378,13 +350,7 @@ class Scheduler:
         if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
             count = (stop - start) // math.ceil((stop - start) / largest)
         else:
-            least = self._allowed.least
-            available = stop - start
-            count = min(max(math.ceil(size), least), largest)
-            if 0 < available - count < least:  # Leave no crumb.
-                count = (
-                    available if available <= largest else max(available - least, available // 2)
-                )
+            count = self._allowed.fitted(size, largest, stop - start)
         count = min(count, largest, stop - start)
         if self._local and not nearby:  # From the end that its owner would reach last.
             start = stop - count

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from bcgc_mpi.balanced.scheduling.routes import NO_LINKS, Route
-from bcgc_mpi.balanced.scheduling.scheduler import Scheduler, Stretch
+from bcgc_mpi.balanced.scheduling.scheduler import Scheduler
 from bcgc_mpi.balanced.scheduling.sizes import Sizes
-from bcgc_mpi.balanced.scheduling.zones import Span
+from bcgc_mpi.balanced.scheduling.zones import Span, Stretch
 
 #: The seconds that a pass takes, from the step, the worker, the samples and the time of its start.
 Duration = Callable[[int, int, int, float], float]

@@ -1,4 +1,4 @@
-"""Which workers may compute which rows of a batch, and which rows still wait for one."""
+"""A batch's rows: which workers may compute which, which still wait, and which are handed out."""
 
 from __future__ import annotations
 
@@ -113,3 +113,24 @@ def runs(mask: np.ndarray, offset: int) -> list[Span]:
     """Return the spans in which `mask` is true, if it starts at row `offset`."""
     edges = offset + np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return [(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+@dataclass(eq=False)
+class Stretch:
+    """Rows `start` to `stop` of a step's batch, as one pass of one worker."""
+
+    number: int
+    step: int
+    worker: int
+    start: int
+    stop: int
+    zone: Zone
+    #: When the worker could begin it, and when the scheduler heard of its end.
+    begun: float
+    ended: float | None = None
+    #: Its rows are not open. That ends when it is overdue, though it may still come first.
+    awaited: bool = True
+    counted: bool = False
+
+    def __len__(self) -> int:
+        return self.stop - self.start
