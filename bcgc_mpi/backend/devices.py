@@ -14,6 +14,12 @@ from bcgc_mpi.backend.nested import fields_of, rebuilt
 from bcgc_mpi.errors import InputError
 
 _NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|ALLOC_FAILED", re.I)
+# What CUDA, ROCm and Level Zero say of the hardware. A failed assertion or an illegal address is
+# not among them: it is the script's fault, and would strike every worker.
+_FAULT = re.compile(
+    r"(CUDA|HIP) error: (uncorrectable|unspecified launch failure|unknown error|"
+    r".*busy or unavailable|.*hardware error)|DEVICE_LOST"
+)
 
 
 def accelerators() -> dict[str, int]:
@@ -117,6 +123,17 @@ def is_out_of_memory(error: BaseException) -> bool:
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return True
     return isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+
+
+def is_device_fault(error: BaseException) -> bool:
+    """Return whether the device itself has failed, so that this process cannot use it again."""
+    return isinstance(error, RuntimeError) and bool(_FAULT.search(str(error)))
+
+
+def release_memory(device: torch.device) -> None:
+    """Give back what torch keeps for later tensors, since another rank may use that device."""
+    if device.type != "cpu":
+        _call(device, "empty_cache")
 
 
 def moved(batch: Any, device: torch.device) -> Any:

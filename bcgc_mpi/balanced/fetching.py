@@ -7,9 +7,11 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from bcgc_mpi.backend.lending import Unshareable
+from bcgc_mpi.balanced.links import Links
 from bcgc_mpi.balanced.scheduling.zones import Stretch
 from bcgc_mpi.balanced.streams import sum_chunks
-from bcgc_mpi.cluster.host.shared_files import Opened
+from bcgc_mpi.cluster.host.shared_files import opened
 from bcgc_mpi.cluster.master import events
 from bcgc_mpi.cluster.master.member import Member
 from bcgc_mpi.cluster.master.rounds import MasterSide, Round
@@ -29,14 +31,14 @@ class Gatherings:
         round: Round,
         seated: Mapping[int, Member],
         chunk: int,
-        opened: Opened,
+        links: Links,
     ) -> None:
         """`seated` has the workers by the numbers that the scheduler knows them by."""
         self._channel = side.job.channel
         self._members = side.members
         self._round = round
         self._seated = seated
-        self._opened = opened
+        self._links = links
         self._slot = side.model.layout.whole_slot
         self._total = side.model.total
         self._places = sum_chunks(self._slot, chunk)
@@ -106,10 +108,21 @@ class Gatherings:
             self.lacking -= 1
             self.progressed = self._round.clock.now()
             return
-        if (raw := self._opened.bytes_of(member.seat, part.address)) is None:
-            # It has just died, or its memory is out of reach.
-            self._members.handle(events.Unshared(member))
-            self._round.abandoned = True
-        else:
-            self._total.refer_to(self._slot, raw)
+        try:
+            self._refer_to(member, part)
             self.lacking -= len(self._places)
+        except Unshareable as cause:  # It has just died, or its memory is out of reach.
+            self._members.handle(events.Unshared(member, str(cause)))
+            self._round.abandoned = True
+
+    def _refer_to(self, member: Member, part: SharedSum) -> None:
+        if len(part.tally):
+            on_device = self._links.borrowed.bytes_of(member.seat, part.address)
+            self._total.add_from_device(np.frombuffer(part.tally, np.uint8), on_device)
+            # What a dead process has lent on a device is undefined. Its files close before that.
+            if opened(member.greeting.memory_token) is None:
+                raise Unshareable
+        elif (raw := self._links.opened.bytes_of(member.seat, part.address)) is not None:
+            self._total.refer_to(self._slot, raw)
+        else:
+            raise Unshareable

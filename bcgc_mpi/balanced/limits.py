@@ -51,7 +51,7 @@ class Limits:
         self._convolves = any(isinstance(layer, _ConvNd) for layer in model.modules())
         #: The rows of a pass of the usual size, in the present round.
         self.usual = 0
-        #: The model is compiled, or a pass has been seen to compile.
+        #: The model is compiled, or a worker has compiled something.
         self._compiled = has_compiled_modules(model)
         #: A pass of the usual size has ended, which would have compiled if any does.
         self._ran_usual_size = False
@@ -102,6 +102,7 @@ class Limits:
         `route` is the one that passes can hide, and `pace` each worker's seconds for a row.
         """
         cuts = batch.cuts
+        self._compiled |= self._side.members.compiled
         if cuts.whole:
             self.usual = -(-cuts.rows // max(workers, 1))
             # Only the last of a pass's batches can hide the sum, which the scheduler cannot know.

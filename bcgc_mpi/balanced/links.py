@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bcgc_mpi.backend.lending import Borrowed
 from bcgc_mpi.balanced.scheduling.routes import (
     NO_LINKS,
     probe_size,
@@ -51,8 +52,9 @@ class Links:
         self._clock = side.job.clock
         #: That of the training steps, against which a transfer's cost is judged.
         self.pacing = Pacing()
-        #: The sums of the workers on this host.
+        #: The sums of the workers on this host, in its own memory and in its devices'.
         self.opened = Opened()
+        self.borrowed = Borrowed()
         self.relayed = route == "relay"
         #: How long the model takes over the links, as of the latest call of `usable`.
         self.route = NO_LINKS

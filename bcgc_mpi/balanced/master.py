@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from bcgc_mpi.backend.lending import Unshareable
 from bcgc_mpi.backend.tensors import packed
 from bcgc_mpi.balanced.limits import Limits
 from bcgc_mpi.balanced.links import Links
@@ -115,6 +116,8 @@ class BalancedMaster(MasterHalf):
                 self._streaming.joined(member)
             case protocol.PartialSum() | protocol.SharedSum() if current and self._streaming:
                 self._streaming.gatherings.heard(member, message)
+            case protocol.Unshared() if current:
+                self.round.abandoned = True
             case protocol.OutOfMemory():
                 self._out_of_memory(member, message.samples)
 
@@ -175,9 +178,14 @@ class BalancedMaster(MasterHalf):
 
     def _shared(self, member: Member) -> str:
         """Return where it finds the weights on its own host, if it does."""
-        return (
-            self._streaming.address if self._streaming and self.side.setups.shares(member) else ""
-        )
+        setups = self.side.setups
+        if not (setups.streamed and setups.shares(member)):
+            return ""
+        try:  # A worker opens them anew under each setup.
+            return self.round.weights.address((member.rank, setups.versions[member.rank]))
+        except Unshareable as cause:
+            self._members.handle(events.Unshared(member, str(cause)))
+            return ""
 
     def _start(self, member: Member) -> None:
         streaming = self._streaming
@@ -185,7 +193,6 @@ class BalancedMaster(MasterHalf):
         if self._inject == "paper":  # The delay is for a subset of the batch.
             step.delay *= len(self.round.ranks) / self.round.batch.cuts.size
         if streaming:
-            step.weights = b""
             step.chunk = streaming.chunk
             step.heartbeat = self.pacing.relay_heartbeat
             step.shared = self._shared(member)
@@ -238,11 +245,11 @@ class BalancedMaster(MasterHalf):
                 self._seat(member)
         held = self.limits.rows_held(cuts, batch.call)
         if self.side.setups.streamed:
-            near = [rank for rank in ranks if self.side.setups.shares(everyone[rank])]
+            near = [rank for rank in ranks if self._shared(everyone[rank])]
             linked = {rank: held[rank] for rank in held.keys() - near}
             ranks = (
                 *near,
-                *self._links.usable(round.number, linked, len(round.weights.buffer.raw)),
+                *self._links.usable(round.number, linked, self.side.model.layout.state_bytes),
             )
             self._streaming = self._new_streaming(round)
         self._waiting = [everyone[rank] for rank in ranks]

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcgc_mpi.balanced.gathering import Gathering
+from bcgc_mpi.backend.lending import Unshareable
+from bcgc_mpi.backend.streams import Mark
+from bcgc_mpi.balanced.gathering import DeviceGathering, Gathering
 from bcgc_mpi.balanced.streams import Outflow, chunks
 from bcgc_mpi.cluster.host import shared_files
 from bcgc_mpi.cluster.host.shared_files import Opened
@@ -22,9 +24,11 @@ from bcgc_mpi.cluster.protocol import (
     Ready,
     SharedSum,
     Step,
+    Unshared,
     Weights,
 )
 from bcgc_mpi.cluster.worker.connection import Connection
+from bcgc_mpi.passes.device_sums import DeviceSum
 from bcgc_mpi.passes.finished import FinishedGradients
 from bcgc_mpi.passes.sums import Outcome, Sum
 
@@ -54,6 +58,9 @@ class Relay:
         self._feed: Outflow | None = None
         self._gathering: Gathering | None = None
         self._sums: Outflow | None = None
+        # The passes in the sum. And the chunks that a device has copied, by their passes.
+        self._counted: set[int] = set()
+        self._copies: dict[frozenset[int], dict[int, Mark]] = {}
         # Chunks that wait: for the `Step` of their round, or for their turn in a gathering.
         self._early: list[Weights] = []
         self._partial_sums: dict[tuple[int, int], np.ndarray] = {}
@@ -106,8 +113,10 @@ class Relay:
         self._have = set()
         self._weight_chunks = chunks(len(self._channel.weights), step.chunk)
         self.sum.clear()
+        self._counted = set()
+        self._copies = {}
         self._shares = bool(step.shared)
-        if step.kept:
+        if step.kept or (step.shared and isinstance(self.sum, DeviceSum)):
             self._weight_chunks = []
         elif (weights := self._opened.bytes_of(MASTER, step.shared)) is not None:
             # A copy, so that no pass can write them. If the round is over, they may be torn.
@@ -128,11 +137,14 @@ class Relay:
 
     def _keep(self, order: Keep) -> None:
         outcome = self.unjudged.pop(order.number)
-        self.running.pop(order.number, None)
+        if (running := self.running.get(order.number)) and running.revised:
+            self._copies = {}
         if order.counted:
+            self._counted.add(order.number)
             self.sum.add(outcome)
             if self._gathering:
                 self._gathering.awaited.discard(order.number)
+        self.running.pop(order.number, None)  # Last, since a device may still be reading it.
 
     def _take_weights(self, chunk: Weights) -> None:
         if chunk.round == self.round:
@@ -169,10 +181,23 @@ class Relay:
             del self._partial_sums[key]
         if order.target == NOBODY:
             return
-        if self._shares and (address := shared_files.address(self.sum.raw)):
+        if self._shares and isinstance(self.sum, DeviceSum):
+            try:
+                self._channel.send(MASTER, SharedSum(self.round, order.gathering, *self.sum.lend()))
+            except Unshareable as cause:
+                self._channel.send(MASTER, Unshared(self.round, str(cause)))
+        elif self._shares and (address := shared_files.address(self.sum.raw)):
             self.sum.to_host()
             self._channel.send(MASTER, SharedSum(self.round, order.gathering, address))
-            return
-        gathering = Gathering(order, self.sum, self._chunk, self._partial_sums, self.running)
-        self._gathering = gathering
-        self._sums = Outflow(self._channel, order.target, gathering.count, gathering.next_chunk)
+        else:
+            gathering = self._gathering = self._new_gathering(order)
+            self._sums = Outflow(self._channel, order.target, gathering.count, gathering.next_chunk)
+
+    def _new_gathering(self, order: Gather) -> Gathering:
+        arguments = (order, self.sum, self._chunk, self._partial_sums, self.running)
+        if not isinstance(self.sum, DeviceSum):
+            return Gathering(*arguments)
+        # A gathering is mostly given up for another worker's sake, and then the copies still hold.
+        passes = frozenset(self._counted).union(np.frombuffer(order.passes, np.int64).tolist())
+        self._copies = {passes: self._copies.get(passes, {})}
+        return DeviceGathering(self._copies[passes], *arguments)

@@ -18,7 +18,6 @@ from bcgc_mpi.balanced.scheduling.routes import chunk_size
 from bcgc_mpi.balanced.scheduling.scheduler import Scheduler
 from bcgc_mpi.balanced.scheduling.zones import Stretch
 from bcgc_mpi.balanced.streams import Outflow, chunks, in_order_of_use
-from bcgc_mpi.cluster.host import shared_files
 from bcgc_mpi.cluster.master import events
 from bcgc_mpi.cluster.master.member import Member
 from bcgc_mpi.cluster.master.rounds import MasterSide, Round
@@ -51,12 +50,10 @@ class Streaming:
         self._links = links
         self.relayed = links.relayed
         self.chunk = chunk_size(side.model.layout.whole_slot.nbytes, len(round.ranks))
-        raw = round.weights.buffer.raw
-        self.address = shared_files.address(raw)
         self._with_weights: list[int] = []
-        self._weights = chunks(len(raw), self.chunk)
+        self._weights = chunks(side.model.layout.state_bytes, self.chunk)
         self._order = in_order_of_use(side.model.layout, self.chunk, first_uses)
-        self.gatherings = Gatherings(side, round, seated, self.chunk, links.opened)
+        self.gatherings = Gatherings(side, round, seated, self.chunk, links)
         #: The ranks in the order in which they were added, and when, for those that lack weights.
         self._chain: list[int] = []
         self._unfed: dict[int, float] = {}

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import pickle
 
+from bcgc_mpi.backend.lending import Borrowed
 from bcgc_mpi.balanced.early_start import EarlyStart
 from bcgc_mpi.balanced.relay import Relay
 from bcgc_mpi.cluster.host.shared_files import shareable
 from bcgc_mpi.cluster.payloads import PassInputs
-from bcgc_mpi.cluster.protocol import Done, Pass
+from bcgc_mpi.cluster.protocol import MASTER, Done, Pass
 from bcgc_mpi.cluster.transport.buffers import Pool
 from bcgc_mpi.cluster.worker.connection import Connection
 from bcgc_mpi.cluster.worker.runner import Runner
@@ -20,7 +21,7 @@ from bcgc_mpi.passes.batch import Piece
 from bcgc_mpi.passes.finished import Accumulations, FinishedGradients
 from bcgc_mpi.passes.replica import Work
 from bcgc_mpi.passes.rows import packed_gradients
-from bcgc_mpi.passes.sums import Outcome, Sum
+from bcgc_mpi.passes.sums import Outcome
 
 
 class BalancedWorker:
@@ -47,7 +48,7 @@ class BalancedWorker:
             self._master.send(done)
             return True
         buffer = self._pool.take(self._slot.nbytes)
-        gradient = Sum(self._slot, buffer.raw, self._runner.replica.device)
+        gradient = self._runner.replica.new_sum(self._slot, buffer.raw)
         gradient.add(outcome)
         gradient.to_host()
         done.gradient = buffer.raw
@@ -82,13 +83,21 @@ class StreamingWorker(BalancedWorker):
     def __init__(self, master: Connection, runner: Runner) -> None:
         super().__init__(master, runner)
         replica = runner.replica
-        allocate = shareable if runner.assignment.shares else replica.host_bytes
-        kept_sum = Sum(self._slot, allocate(self._slot.nbytes), replica.device)
+        self._on_cpu = replica.device.type == "cpu"
+        allocate = shareable if runner.assignment.shares and self._on_cpu else replica.host_bytes
+        kept_sum = replica.new_sum(self._slot, allocate(self._slot.nbytes))
         self._relay = master.transfers = Relay(master, kept_sum)
         self._early_start = EarlyStart(master, runner, self._relay)
         self._accumulations = Accumulations()
+        self._borrowed = Borrowed()
 
     def begin_step(self) -> bool:
+        """Raises `Unshareable` if the weights lie in device memory that is out of reach."""
+        replica = self._runner.replica
+        address = "" if self._on_cpu else self._runner.step.shared
+        source = self._borrowed.bytes_of(MASTER, address) if address else replica.raw
+        if source is not replica.source:
+            replica.read_weights_from(source)
         return self._early_start.begin_step()
 
     def compute(self, request: Pass) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from typing import Any
+from typing import Any, NoReturn
 
 from bcgc_mpi.cluster.channel import Channel
 from bcgc_mpi.cluster.protocol import MASTER, Announce, Message, Stop
@@ -36,6 +36,8 @@ class Job:
         self.rounds = 0
         #: Workers that were silent when the last session ended.
         self.absent: set[int] = set()
+        #: Workers whose device has failed. They live on, and enter no session.
+        self.broken: set[int] = set()
         #: A worker in a session shows its life by its messages, and not by the roll call.
         self.serving = False
         #: A guest has been told to leave, by a signal.
@@ -50,6 +52,11 @@ class Job:
     def workers(self) -> range:
         """The ranks of the workers that were launched with the master, dead or alive."""
         return range(1, self.transport.size)
+
+    @property
+    def gone(self) -> set[int]:
+        """The ranks that will never work again."""
+        return self.transport.dead | self.broken
 
     def stop_session(self) -> None:
         """On the master: let the workers go, unless that has been done."""
@@ -97,6 +104,11 @@ class Job:
                     raise SystemExit(0)
             self.check_master()
             self.channel.nap(_POLL)
+
+    def sit_out(self) -> NoReturn:
+        """On a worker: do nothing until the job ends. To end first would end it, under MPICH."""
+        while True:
+            self.announcement()
 
     def listen(self) -> list[tuple[int, Message]]:
         """Outside a session: nap, and return the messages that had come, with their senders."""

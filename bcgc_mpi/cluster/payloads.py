@@ -36,6 +36,8 @@ class Greeting:
     threads: int | None = None
     #: It can move messages during a pass.
     threaded: bool = True
+    #: It has compiled code already, which no pass will then be seen to compile.
+    compiled: bool = False
     #: How many devices of each kind it sees, where its model is, and how its CPU rounds.
     accelerators: dict[str, int] = field(default_factory=dict)
     device: str = "cpu"

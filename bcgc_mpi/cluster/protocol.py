@@ -79,7 +79,7 @@ class Step(InRound):  # A step begins.
     coded: bool = False  # The worker computes its whole task now. Otherwise it waits for a `Pass`.
     answered: bool = False  # A coded step is, and one whose weights follow as `Weights`.
     chunk: int = 0  # If not 0, it is streamed in chunks of so many bytes: the worker keeps its sum.
-    shared: str = ""  # Streamed: the file on this host that has the weights, if one has.
+    shared: str = ""  # Streamed: where the weights lie on this host or its devices, if they do.
     transfer: float = 0  # Streamed: the seconds that a stream takes, if passes are to hide it.
     gated: Bytes = b""  # Streamed: the weights that may arrive during the first pass, by number.
 class Drop(InRound):  # The round is over for this worker. As a request, it asks for a sign of life.
@@ -95,6 +95,8 @@ class Failed(InRound):  # An exception on the worker.
     out_of_memory: bool
     text: str
     slots: Bytes  # The samples of the pass that raised it, if one did.
+class BrokeDown(Message):  # Its device has failed, so it does no more work in this job.
+    cause: str
 class OutOfMemory(InRound):
     samples: int
 class Wrote(InRound):  # A pass has failed the look, so the round does not count.
@@ -144,9 +146,12 @@ class PartialSum(InRound):  # A chunk, to the master or a worker.
     gathering: int
     index: int
     data: Bytes
-class SharedSum(InRound):  # Its whole sum lies in that file on the master's host.
+class SharedSum(InRound):  # Its whole sum lies at that address on the master's host.
     gathering: int
     address: str
+    tally: Bytes = b""  # Only if the address is on a device, where the tally is not.
+class Unshared(InRound):  # It cannot share device memory with the master.
+    cause: str
 class Probe(Message):  # Measures a link. The worker sends it back.
     number: int
     data: Bytes
@@ -155,6 +160,7 @@ Request: TypeAlias = Setup | Step | Drop | Pass
 ForTransfers: TypeAlias = Grant | Keep | Feed | Gather | Weights | PartialSum
 ForGuest: TypeAlias = Dismiss | Introduce | Knock
 ToWorker: TypeAlias = Announce | Stop | Exit | Request | Probe | ForTransfers | ForGuest
-ForStep: TypeAlias = Ready | OutOfMemory | Result | Outputs | Offer | Done | PartialSum | SharedSum
-FromMember: TypeAlias = Heartbeat | Failed | Probe | Wrote | Leaving | Reaches | ForStep
+OfSums: TypeAlias = PartialSum | SharedSum | Unshared
+ForStep: TypeAlias = Ready | OutOfMemory | Result | Outputs | Offer | Done | OfSums
+FromMember: TypeAlias = Heartbeat | Failed | BrokeDown | Probe | Wrote | Leaving | Reaches | ForStep
 ToMaster: TypeAlias = Hello | Left | FromMember

@@ -89,10 +89,7 @@ class CodedWorker:
     def _sum(self, block: int) -> Sum:
         if block not in self._open:
             buffer = self._pool.take(self._slots[block].nbytes)
-            self._open[block] = (
-                buffer,
-                Sum(self._slots[block], buffer.raw, self._runner.replica.device),
-            )
+            self._open[block] = buffer, self._runner.replica.new_sum(self._slots[block], buffer.raw)
         return self._open[block][1]
 
     @functools.cached_property

@@ -7,7 +7,6 @@ this before making `TrainingArguments`.
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -20,7 +19,6 @@ from bcgc_mpi.library.port import (
     Lookahead,
     Session,
     alone,
-    device_number,
     has_company,
     hide_launcher,
     missing,
@@ -34,7 +32,7 @@ except ModuleNotFoundError as error:
     raise missing("transformers") from error
 
 from bcgc_mpi.integrations.first_step import FirstStep
-from bcgc_mpi.integrations.transformers_ranks import know_rank, take_rank
+from bcgc_mpi.integrations.transformers_ranks import know_device, know_rank, take_rank
 from bcgc_mpi.integrations.transformers_steps import TrainerStep, without_count
 from bcgc_mpi.library.port import AcceleratePeeking, Item, LoneRun, Peeking, Window
 
@@ -46,18 +44,10 @@ _KNOWN_STEPS = ("transformers", "trl", "sentence_transformers", "bcgc_mpi")
 _THE_MODEL = {"model", "model_wrapped"}
 
 
-def _keep_to_one_gpu() -> None:
-    """Every Trainer puts its model on the first GPU that it sees, so a rank sees only its own."""
-    if not torch.cuda.is_initialized() and (count := torch.cuda.device_count()) > 1:
-        listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-        names = listed.split(",") if listed else [str(number) for number in range(count)]
-        os.environ["CUDA_VISIBLE_DEVICES"] = names[device_number(count)]
-
-
 if has_company():
     start_job()
     hide_launcher()
-    _keep_to_one_gpu()
+    know_device()
     know_rank()
 
 

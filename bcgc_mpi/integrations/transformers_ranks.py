@@ -1,4 +1,4 @@
-"""Gives a Hugging Face script its rank from the start.
+"""Gives a Hugging Face script its rank and its device from the start.
 
 The script must see a world of one process, or its batches would be divided among the ranks. So
 Accelerate starts no group, calls every rank process 0, and has no barrier. `know_rank` mends that.
@@ -12,9 +12,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import accelerate
+import torch
 from transformers import TrainingArguments
 
-from bcgc_mpi.library.port import Session, launched, start_job
+from bcgc_mpi.library.port import (
+    Session,
+    accelerators,
+    device_number,
+    launched,
+    make_current,
+    start_job,
+)
 
 _RELEASE = ("main_process_first", b"")
 
@@ -41,6 +49,28 @@ def take_rank(args: TrainingArguments) -> None:
         args.distributed_state = RankState(rank)
         state = accelerate.PartialState()
         state.process_index = state.local_process_index = rank
+
+
+def know_device() -> None:
+    """From now on this rank's own device is the current one, and each `TrainingArguments` names it.
+
+    They would all take the first. Hiding the others is too late once anything has asked for CUDA.
+    """
+    own = {
+        kind: torch.device(kind, device_number(count))
+        for kind, count in accelerators().items()
+        if count > 1
+    }
+    stock: Any = TrainingArguments.device
+
+    def device(args: TrainingArguments) -> torch.device:
+        first = stock.fget(args)  # This also makes it the current one.
+        make_current(chosen := own.get(first.type, first))
+        return chosen
+
+    for chosen in own.values():
+        make_current(chosen)
+    TrainingArguments.device = property(device, doc=stock.__doc__)
 
 
 def know_rank() -> None:

@@ -44,6 +44,9 @@ class TrainerStep(StepLoss):
             "accelerator": trainer.accelerator,
             "process": trainer.args.distributed_state,
         }
+        # TRL enters this in `training_step`, which no worker runs.
+        if offloading := getattr(trainer, "maybe_activation_offload_context", None):
+            self.own["offloading"] = offloading
         self.absent = [getattr(trainer, name) for name in _OF_THE_LOOP]
         self.absent += [value for value in vars(trainer).values() if isinstance(value, DataLoader)]
         self.followed = [trainer, trainer.state, trainer.args]
@@ -65,7 +68,8 @@ class TrainerStep(StepLoss):
                 items = torch.as_tensor(items, device=device_of(self._model))
             state = trainer.accelerator.gradient_state
             updating = shadowed(state, sync_gradients=values["last"])
-            with updating, trainer.compute_loss_context_manager():
+            offloading = self.own.get("offloading", contextlib.nullcontext())
+            with updating, offloading, trainer.compute_loss_context_manager():
                 loss = trainer.compute_loss(self._model, batch, num_items_in_batch=items)
             return loss.mean(), None
 

@@ -96,7 +96,8 @@ class OneProcess:
                 declaration.without_dropout(objective.network, graph),
                 sandboxed(objective, graph, Rules(cut=True), batch.call) as sandbox,
             ):
-                declaration.compare(sandbox, take, batch.cuts, most)
+                fits = self._options.micro_batch or batch.cuts.size
+                declaration.compare(sandbox, take, batch.cuts, most, fits)
         except Written:
             self._writes = True
             log.warning("Each batch is one pass, however large, since a pass writes to the state.")

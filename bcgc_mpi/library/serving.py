@@ -13,6 +13,7 @@ import torch
 
 from bcgc_mpi.backend import devices
 from bcgc_mpi.backend.devices import is_out_of_memory, threads_restored
+from bcgc_mpi.backend.lending import Unshareable
 from bcgc_mpi.backend.randomness import borrowed
 from bcgc_mpi.balanced.worker import BalancedWorker, StreamingWorker
 from bcgc_mpi.cluster import protocol
@@ -25,7 +26,8 @@ from bcgc_mpi.cluster.transport.interface import Transport
 from bcgc_mpi.cluster.worker.connection import Connection, Dropped
 from bcgc_mpi.cluster.worker.runner import Runner, TooLarge
 from bcgc_mpi.coded.worker import CodedWorker
-from bcgc_mpi.errors import InputError
+from bcgc_mpi.errors import InputError, TrainingError, in_brief
+from bcgc_mpi.passes.compiling import has_compiled
 from bcgc_mpi.passes.layout import signature
 from bcgc_mpi.passes.objective import Objective, without_gradient_hooks
 from bcgc_mpi.passes.samples.contents import described
@@ -40,6 +42,7 @@ def serve(job: Job, build: Callable[[], Objective], datasets: dict[str, Any]) ->
     transport = job.transport
     greeting = Greeting(job.host.machine(), __version__)
     digests = b""
+    broken = False
     try:
         objective = build()
         data = {name: WholeData(dataset) for name, dataset in datasets.items()}
@@ -56,12 +59,22 @@ def serve(job: Job, build: Callable[[], Objective], datasets: dict[str, Any]) ->
                 master.wait(lambda: False, droppable=False)
             else:
                 _work(master, objective, data, state)
+        except RuntimeError as error:
+            if not (broken := devices.is_device_fault(error)):
+                raise
+            master.transfers = None  # They would use the device.
+            master.send(protocol.BrokeDown(in_brief(error)))
+            master.wait(lambda: False, droppable=False)
         finally:
             job.serving = False
+    if master.refusal and broken:
+        raise TrainingError(f"This guest's device has failed ({master.refusal}). Use another.")
     if master.refusal:
         raise InputError(master.refusal)
     if master.closing or job.leaving:
         raise SystemExit(0)
+    if broken:  # The rest of its script would fail, and so end the job.
+        job.sit_out()
     master.send(Left(job.sessions, job=False))
 
 
@@ -75,6 +88,7 @@ def _describe(
     greeting.contents = described(data, objective.frozen)
     greeting.threads = chosen_threads(torch.get_num_threads())
     greeting.threaded = transport.threads_allowed
+    greeting.compiled = has_compiled()
     greeting.accelerators = devices.accelerators()
     greeting.device = str(objective.device)
     greeting.kernels = devices.hardware(torch.device("cpu"))
@@ -124,6 +138,8 @@ class Worker:
             except Dropped:
                 pass
             except Exception as error:
+                if devices.is_device_fault(error):
+                    raise
                 master.send(self._report(request.round, error))
             if isinstance(request, protocol.Pass):
                 if not finished:
@@ -176,6 +192,8 @@ class Worker:
         if isinstance(error, Written):
             self._loaded = False
             return protocol.Wrote(round, pickle.dumps(error))
+        if isinstance(error, Unshareable):
+            return protocol.Unshared(round, str(error))
         if isinstance(error, TooLarge):
             return protocol.OutOfMemory(round, error.args[0])
         ours = isinstance(error, InputError)

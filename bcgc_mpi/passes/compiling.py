@@ -28,6 +28,11 @@ def stance(name: str) -> contextlib.AbstractContextManager[Any]:
     return torch.compiler.set_stance(name) if _dynamo() else contextlib.nullcontext()
 
 
+def has_compiled() -> bool:
+    """Return whether this process has compiled anything so far, by the compiler's own report."""
+    return bool(_dynamo() and _dynamo().utils.compile_times("csv")[0])
+
+
 def has_compiled_modules(model: torch.nn.Module) -> bool:
     """Return whether `torch.compile` has been applied to the model or a part of it."""
     return any(

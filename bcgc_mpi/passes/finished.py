@@ -6,11 +6,11 @@ import collections
 import contextlib
 import functools
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 import torch
 
-from bcgc_mpi.backend import devices
+from bcgc_mpi.backend.streams import Mark, mark
 from bcgc_mpi.passes.layout import Layout
 from bcgc_mpi.passes.sums import flattened
 
@@ -41,11 +41,13 @@ class FinishedGradients:
         #: Each finished gradient with its version counter, or None for a tensor that has none.
         self._finished: dict[int, tuple[torch.Tensor, int] | None] = {}
         self._uncopied: dict[int, torch.Tensor] = {}
-        #: By the tensor's number: its gradient as a vector on the host, or None if it has none.
-        self.vectors: dict[int, np.ndarray | None] = {}
+        #: By the tensor's number: its gradient as a vector, or None if it has none. That is an
+        #: array, or on a device a tensor, which is final once the device has reached its mark.
+        self.vectors: dict[int, Any] = {}
+        self.marks: dict[int, Mark] = {}
         #: Turns those into what is to be added up.
         self.factor = 1.0
-        #: Someone reads the `vectors`. Until then, none is copied from a device.
+        #: Someone reads the `vectors`. Until then, none is copied to make an array.
         self.wanted = False
         self.revised = False
 
@@ -76,13 +78,16 @@ class FinishedGradients:
         self._finished[number] = None if grad is None else (grad, grad._version)
         if grad is None:
             self.vectors[number] = None
+        elif self._layout.device.type != "cpu":
+            vector = flattened(grad, on_host=False)
+            self.marks[number] = mark(self._layout.device)
+            self.vectors[number] = vector
         else:
             self._uncopied[number] = grad
-        if grad is not None and (self.wanted or _needs_no_copy(grad)):
-            devices.synchronize(grad.device)
-            while self._uncopied:
+            wanted = self.wanted or _needs_no_copy(grad)
+            while wanted and self._uncopied:
                 copied, tensor = self._uncopied.popitem()
-                self.vectors[copied] = flattened(tensor.cpu(), on_host=True)
+                self.vectors[copied] = flattened(tensor, on_host=True)
 
     def _has_changed(self, number: int) -> bool:
         grad = self._layout.trained[number].grad

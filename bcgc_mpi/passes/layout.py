@@ -111,6 +111,11 @@ class Layout:
         self.byte_places = dict(zip(self.places, spans, strict=True))
 
     @property
+    def device(self) -> torch.device:
+        """Where the flat buffers are kept. A model may have other tensors elsewhere."""
+        return self.trained[0].device
+
+    @property
     def spec(self) -> Spec:
         return Spec(self.trainable, self.by_rows)
 
@@ -133,9 +138,9 @@ class Layout:
         """Return the trained tensors that travel whole, in one buffer."""
         return [self.trained[number] for number in self.places]
 
-    def views(self, raw: np.ndarray) -> list[torch.Tensor]:
+    def views(self, raw: np.ndarray | torch.Tensor) -> list[torch.Tensor]:
         """Return the `packed` tensors inside a buffer of `state_bytes`."""
-        flat = torch.from_numpy(raw)
+        flat = raw if isinstance(raw, torch.Tensor) else torch.from_numpy(raw)
         return [
             flat[start : start + tensor.nbytes].view(tensor.dtype).view(tensor.shape)
             for start, tensor in zip(self._starts, self.packed(), strict=False)
@@ -163,7 +168,7 @@ class Layout:
 
 def _key_of(parameters: Iterable[torch.Tensor]) -> list[tuple[object, ...]]:
     return [
-        (id(parameter), parameter.requires_grad, parameter.dtype, parameter.shape)
+        (id(parameter), parameter.requires_grad, parameter.dtype, parameter.shape, parameter.is_cpu)
         for parameter in parameters
     ]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,14 @@ import torch
 
 from bcgc_mpi.backend import devices
 from bcgc_mpi.passes.batch import Piece
+from bcgc_mpi.passes.device_sums import DeviceSum
 from bcgc_mpi.passes.finished import FinishedGradients
-from bcgc_mpi.passes.layout import Layout, Spec
+from bcgc_mpi.passes.layout import Layout, Slot, Spec
 from bcgc_mpi.passes.objective import Call, Objective
 from bcgc_mpi.passes.outputs import Output
 from bcgc_mpi.passes.samples.datasets import Part
 from bcgc_mpi.passes.samples.uncut import Uncut
-from bcgc_mpi.passes.sums import Outcome
+from bcgc_mpi.passes.sums import Outcome, Sum
 from bcgc_mpi.state.copy import Copy
 from bcgc_mpi.state.graph import graph_of
 from bcgc_mpi.state.look import look
@@ -49,10 +50,10 @@ class Replica:
         self._objective = objective
         self._state = state
         self.layout = Layout(objective.network, spec.by_rows)
-        self.device = self.layout.trained[0].device
+        self.device = self.layout.device
         self.host_bytes = allocate if self.device.type == "cpu" else devices.pinned
         self.raw = self.host_bytes(self.layout.state_bytes)
-        self._views = dict(zip(self.layout.places, self.layout.views(self.raw), strict=True))
+        self.read_weights_from(self.raw)
         state.carry(self.layout.trained)
         self._call = Call()
         self._size = 1
@@ -68,11 +69,25 @@ class Replica:
         self._size = size
         self._values = list(graph_of(values).nodes.values()) if values else []
 
+    def new_sum(self, slot: Slot, raw: np.ndarray) -> Sum:
+        """Return an empty sum for this model's gradients."""
+        # Apple's GPUs have no float64.
+        if self.device.type == "cpu" or (self.device.type, slot.dtype) == ("mps", np.float64):
+            return Sum(slot, raw)
+        return DeviceSum(slot, raw, self.device)
+
+    def read_weights_from(self, raw: np.ndarray | torch.Tensor) -> None:
+        """From now on the weights arrive in these bytes: its own `raw`, or rank 0's on a device."""
+        self.source = raw
+        self._views = dict(zip(self.layout.places, self.layout.views(raw), strict=True))
+
     def load_weights(self, numbers: Iterable[int]) -> None:
-        """Take up these trained tensors, which have arrived in `raw`."""
+        """Take up these trained tensors, which have arrived in the `source`."""
         pairs = [(self.layout.trained[number], self._views[number]) for number in numbers]
         for parameter, view in pairs:
             if not parameter.is_cpu:
+                parameter.data.copy_(view, non_blocking=True)
+            elif not view.is_cpu:
                 parameter.data.copy_(view)
             elif parameter.data_ptr() != view.data_ptr() or parameter.stride() != view.stride():
                 parameter.data = view  # From now on it arrives where it is used.
@@ -134,8 +149,21 @@ class Replica:
             others = has_leaves or self._state.watch.has_foreign_leaves or self._value_leaves()
             some = None if others else [trained[number] for number in work.needed]
         watching = work.finished.watching(self._factor) if work.finished and last else None
-        with watching or contextlib.nullcontext():
+        with self._copying_gradients(), watching or contextlib.nullcontext():
             torch.autograd.backward(loss, inputs=some)
+
+    @contextlib.contextmanager
+    def _copying_gradients(self) -> Iterator[None]:
+        """Give each gradient on a device memory of its own, since it outlives the next pass.
+
+        Under CUDA graphs a backward pass returns memory that the next forward pass takes back. On
+        the host, the look would see such a write.
+        """
+        with contextlib.ExitStack() as hooks:
+            for parameter in self.layout.trained if self.device.type != "cpu" else ():
+                if parameter.grad is None:
+                    hooks.enter_context(parameter.register_hook(_copied))
+            yield
 
     def _value_leaves(self) -> list[Node]:
         tensors = (node for node in self._values if torch.is_tensor(node.value))
@@ -147,3 +175,7 @@ class Replica:
             leaf for leaf in self._value_leaves() if leaf.value.grad is not None
         ]:
             self._state.watch.tape.refuse(f"changes its argument {node.name}")
+
+
+def _copied(grad: torch.Tensor | None) -> torch.Tensor | None:
+    return None if grad is None else grad.clone()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from bcgc_mpi.backend import devices
 from bcgc_mpi.passes.layout import Layout, Slot, add_scaled
 from bcgc_mpi.passes.objective import gradient_hooks
 from bcgc_mpi.passes.outputs import Output
@@ -30,66 +31,51 @@ class Outcome(NamedTuple):
 class Sum:
     """A weighted sum of passes' gradients, in the shape of one `Slot`.
 
-    It is added up on the worker's device. Call `to_host` before sending `raw`.
+    It is added up in `raw`. Call `to_host` before sending that.
     """
 
-    def __init__(self, slot: Slot, raw: np.ndarray, device: torch.device) -> None:
+    on_host = True
+
+    def __init__(self, slot: Slot, raw: np.ndarray) -> None:
         self.slot = slot
         self.raw = raw
         self._tally, self._gradient = slot.views(raw)
-        self._on_device: torch.Tensor | None = None
-        # Apple's GPUs have no float64.
-        if device.type != "cpu" and (device.type, slot.dtype) != ("mps", np.float64):
-            self._on_device = torch.empty_like(torch.from_numpy(self._gradient), device=device)
         self.clear()
 
     def clear(self) -> None:
         self._tally.fill(0)
-        #: Nothing has been added. And `raw` has all that has been.
+        #: Nothing has been added.
         self.empty = True
-        self._on_host = False
         #: By tensor, the stretches that count as zero. Writing those would take a sweep of its own.
         self._blank = {number: place for number, _, place in self.slot.pieces}
-        if self._on_device is not None:
-            self._blank = {}
-            self._on_device.zero_()
 
     def add(self, outcome: Outcome) -> None:
         add_to_each([self], [1.0], outcome)
 
     def _add(self, outcome: Outcome, weight: float, flats: dict[object, Any]) -> None:
         """`flats` keeps each gradient as a vector, for the pass's other sums."""
-        self.empty = self._on_host = False
-        scale = weight * outcome.factor
-        device = self._on_device
+        self.empty = False
         for number, in_tensor, place in self.slot.pieces:
             if (grad := outcome.gradients.get(number)) is None:
                 continue
-            if (key := (number, device is None)) not in flats:
+            if (key := (number, self.on_host)) not in flats:
                 flats.clear()  # One dense copy at a time.
-                flats[key] = grad.is_sparse, flattened(grad, on_host=device is None)
-            sparse, flat = flats[key]
-            self._tally[2 * number + sparse] += weight
-            if self._blank.pop(number, None):
-                np.multiply(
-                    flat[in_tensor], scale, out=self._gradient[place], dtype=self.slot.dtype
-                )
-            elif device is None:
-                add_scaled(self._gradient[place], flat[in_tensor], scale)
-            else:
-                device[place].add_(flat[in_tensor].to(device.device), alpha=scale)
+                flats[key] = flattened(grad, self.on_host)
+            self._tally[2 * number + grad.is_sparse] += weight
+            self._add_vector(number, place, flats[key][in_tensor], weight * outcome.factor)
         if self.slot.counts_at is not None:
             self._tally[self.slot.counts_at :][: len(outcome.counted)] += weight * outcome.counted
 
+    def _add_vector(self, number: int, place: slice, vector: Any, scale: float) -> None:
+        if self._blank.pop(number, None):
+            np.multiply(vector, scale, out=self._gradient[place], dtype=self.slot.dtype)
+        else:
+            add_scaled(self._gradient[place], vector, scale)
+
     def to_host(self) -> None:
-        """Bring `raw` up to date, unless it is."""
-        if self._on_host:
-            return
-        self._on_host = True
+        """Bring `raw` up to date."""
         while self._blank:
             self._gradient[self._blank.popitem()[1]] = 0
-        if self._on_device is not None:
-            torch.from_numpy(self._gradient).copy_(self._on_device)
 
 
 @np.errstate(all="ignore")
@@ -117,12 +103,15 @@ class Total:
         self._layout = layout
         self._tally = np.zeros(layout.tally)
         self._gradient = np.zeros(layout.flat_size, layout.dtype)
+        if layout.device.type != "cpu":
+            self._gradient = devices.pinned(self._gradient.nbytes).view(layout.dtype)
         self.clear()
 
     def clear(self) -> None:
         self._tally.fill(0)
         #: Their sum is the gradient of the loss's sum, over the batch's number of samples.
         self._terms: list[np.ndarray] = []
+        self._on_device: torch.Tensor | None = None
         #: The same for each tensor that travels by rows.
         self._rows: dict[int, list[Rows]] = {}
 
@@ -138,6 +127,19 @@ class Total:
         tally, gradient = slot.views(raw)
         self._tally += tally
         self._terms.append(gradient)
+
+    def add_from_device(self, tally: np.ndarray, raw: torch.Tensor) -> None:
+        """Add the bytes that a `DeviceSum` lends. They have been read when this returns."""
+        self._tally += tally.view(np.float64)
+        self._add_on_device(raw.view(torch.from_numpy(self._gradient).dtype))
+
+    def _add_on_device(self, vector: torch.Tensor) -> None:
+        device = self._layout.device
+        if self._on_device is None:
+            self._on_device = vector.to(device, copy=True)
+        else:
+            self._on_device += vector.to(device)
+        devices.synchronize(device)
 
     def add_rows(self, pickled: bytes) -> None:
         """Add one pass's gradients for the tensors that travel by rows."""
@@ -194,18 +196,29 @@ class Total:
     def gradients(self, outputs: Sequence[Output]) -> dict[torch.Tensor, torch.Tensor]:
         """Return the gradient of each trained tensor that has one, as its `.grad` must be."""
         found: dict[torch.Tensor, torch.Tensor] = {}
+        terms = self._terms_at_home()
         for number, parameter in enumerate(self._layout.trained):
-            if (mean := self._mean(number, outputs)) is None:
+            if (mean := self._mean(number, terms, outputs)) is None:
                 continue
-            if mean.dtype != parameter.dtype or not parameter.is_cpu:
+            if mean.dtype != parameter.dtype or mean.device != parameter.device:
                 mean = mean.to(parameter.device, parameter.dtype)
             if not (mean.is_sparse or parameter.is_contiguous()):
                 mean = torch.empty_like(parameter).copy_(mean)  # Fused optimizers need its strides.
             found[parameter] = mean
         return found
 
-    def _mean(self, number: int, outputs: Sequence[Output]) -> torch.Tensor | None:
-        """Return one tensor's gradient on the host, or None if no pass has given it one."""
+    def _terms_at_home(self) -> list[torch.Tensor]:
+        """Return the terms where the model is. On a device they are one, which crosses once."""
+        if self._layout.device.type == "cpu":
+            return list(map(torch.from_numpy, self._terms))
+        while self._terms:
+            self._add_on_device(torch.from_numpy(self._terms.pop()))
+        return [] if self._on_device is None else [self._on_device]
+
+    def _mean(
+        self, number: int, terms: Sequence[torch.Tensor], outputs: Sequence[Output]
+    ) -> torch.Tensor | None:
+        """Return one tensor's gradient, or None if no pass has given it one."""
         layout = self._layout
         shape = layout.trained[number].shape
         scale = self.scale
@@ -214,7 +227,7 @@ class Total:
         dense, sparse = (self._tally[2 * number : 2 * number + 2] > 0.5).tolist()
         if not (dense or sparse):
             return None
-        first, *rest = (torch.from_numpy(term[layout.places[number]]) for term in self._terms)
+        first, *rest = (term[layout.places[number]] for term in terms)
         total = first + rest[0] if rest else first.clone()
         for term in rest[1:]:
             total += term
@@ -226,7 +239,7 @@ class Total:
         rows = torch.cat(
             [output.rows[number] for output in outputs if number in output.rows]
         ).unique()
-        return summed([Rows(rows, total.view(shape)[rows])], shape)
+        return summed([Rows(rows, total.view(shape)[rows].cpu())], shape)
 
 
 def add_to_grad(gradients: Mapping[torch.Tensor, torch.Tensor]) -> None:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from xxhash import xxh3_64_intdigest
 
+from bcgc_mpi.backend.devices import pinned
 from bcgc_mpi.backend.tensors import compact, span
 from bcgc_mpi.state.values import same
 
@@ -115,11 +116,11 @@ def sums_on_device(tensor: torch.Tensor) -> torch.Tensor:
     raw = dense.as_strided((span(dense),), (1,)).view(torch.uint8)
     in_rows = len(raw) - len(raw) % (8 * _WIDTH)
     if not in_rows:
-        return raw.long()
+        return raw
     # As 64-bit words: summing bytes would first widen them all, to eight times the memory.
     words = raw[:in_rows].clone() if raw.storage_offset() % 8 else raw[:in_rows]
     rows = words.view(torch.int64).view(-1, _WIDTH)
-    return torch.cat([rows.sum(0), rows.sum(1), raw[in_rows:].long()])
+    return torch.cat([rows.sum(0).view(torch.uint8), rows.sum(1).view(torch.uint8), raw[in_rows:]])
 
 
 def settled(fingerprints: list[Fingerprint]) -> list[Fingerprint]:
@@ -130,7 +131,8 @@ def settled(fingerprints: list[Fingerprint]) -> list[Fingerprint]:
             by_device.setdefault(fingerprint.hashes.device, []).append(place)
     for places in by_device.values():
         sums = [fingerprints[place].hashes for place in places]
-        on_host = torch.cat(sums).cpu().split([len(of_tensor) for of_tensor in sums])
+        lengths = [len(of_tensor) for of_tensor in sums]
+        on_host = torch.from_numpy(pinned(sum(lengths))).copy_(torch.cat(sums)).split(lengths)
         for place, part in zip(places, on_host, strict=True):
             hashes = (xxh3_64_intdigest(part.numpy().tobytes()),)
             fingerprints[place] = fingerprints[place]._replace(hashes=hashes)

@@ -1,5 +1,6 @@
 """Workers on another device than rank 0's. The ranks run tests/ranks/devices.py."""
 
+import itertools
 import json
 
 import pytest
@@ -17,6 +18,7 @@ ANYWHERE = [
     "workers_that_differ",
     "nested_batches_and_changes",
     "another_default_device",
+    "all_on_devices",
 ]
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
 
@@ -72,13 +74,26 @@ def test_verify_and_the_self_check_raise_no_false_alarm(found):
 
 
 @pytest.mark.parametrize("found", ["toy"], indirect=True)
-def test_passes_are_summed_on_the_device_and_timed_to_their_end(found):
-    """Of a worker's seven passes in a step, the last two may leave before they are in its sum."""
-    steps, parameters = 3, 93
-    assert all(0 < sum(copies) <= 3 * steps * parameters for copies in found["copies_and_timing"])
+def test_passes_are_timed_to_their_end(found):
     last = json.loads((found["folder"] / "timed/timeline.jsonl").read_text().splitlines()[-1])
     assert sum(own["passes"] for own in last["work"].values()) >= 3 * 21
     assert min(last["seconds_per_sample"].values()) >= 0.02 / 5
+
+
+@pytest.mark.parametrize("found", ["toy"], indirect=True)
+def test_an_injected_slowdown_counts_the_devices_time(found):
+    assert found["slowed_down"] > 3.9 * 0.05
+
+
+@pytest.mark.parametrize("found", ["toy"], indirect=True)
+def test_an_overflow_under_a_gradient_scaler_is_no_contradiction(found):
+    scales = found["overflows"]
+    assert scales[0] == 2.0**23 and any(a < b for a, b in itertools.pairwise(scales))
+
+
+@pytest.mark.parametrize("found", ["toy"], indirect=True)
+def test_a_function_that_was_compiled_before_the_start_stays_compiled(found):
+    assert found["compiled_before"] == [1] * 8
 
 
 def test_containers_on_one_machine_take_different_gpus():

@@ -21,7 +21,7 @@ SILENT = {
         the_tuner_and_a_caught_exception class_weights_with_accumulation""",
     TRAINER: """sft_with_packing sft_with_lora dpo reward_model sequence_to_sequence
         sentence_embeddings a_counter_in_whole_batches class_weights_with_accumulation
-        outputs_of_any_shape evaluating_an_adapter_and_in_bfloat16""",
+        sft_with_offloading outputs_of_any_shape evaluating_an_adapter_and_in_bfloat16""",
 }
 TOLD = [
     (LIGHTNING, "one_batch_for_each_step", ["1 of 2", "size of 6 and accumulate_grad_batches=2"]),
@@ -108,7 +108,7 @@ def test_data_can_be_prepared_once_for_all_hosts(launch):
 
 
 def test_lightnings_devices_are_the_ones_that_were_named(launch):
-    assert on_each_rank(launch(LIGHTNING), "device-{}") == ["cuda:2", "cuda:2", "cuda:3"]
+    assert on_each_rank(launch(LIGHTNING), "device-{}") == ["cuda:2", "cuda:3", "cuda:2"]
 
 
 def test_what_cannot_work_is_refused_at_the_start(launch):
@@ -118,19 +118,32 @@ def test_what_cannot_work_is_refused_at_the_start(launch):
     assert "not int" in other and "without a call of compute_loss" in bypassing
 
 
-@pytest.mark.parametrize(
-    ("listed", "rank", "seen"), [(None, 0, "0"), (None, 3, "2"), ("4,6", 2, "6")]
-)
-def test_each_hugging_face_rank_sees_only_its_own_gpu(listed, rank, seen, monkeypatch):
-    from bcgc_mpi.integrations import transformers
+def test_each_worker_has_a_gpu_where_mpich_deals_the_last_rank_to_the_first_node(monkeypatch):
+    from bcgc_mpi.library.port import device_number
 
-    variables = {"PMI_RANK": str(rank), "PMI_SIZE": "5"} | (
-        {"CUDA_VISIBLE_DEVICES": listed} if listed else {}
-    )
-    monkeypatch.setattr("os.environ", variables)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2 if listed else 4)
-    transformers._keep_to_one_gpu()
-    assert variables["CUDA_VISIBLE_DEVICES"] == seen
+    for node in ([0, 1, 2, 3, 8], [4, 5, 6, 7]):
+        taken = {}
+        for place, rank in enumerate(node):
+            variables = {"PMI_RANK": str(rank), "PMI_SIZE": "9", "MPI_LOCALRANKID": str(place)}
+            monkeypatch.setattr("os.environ", variables)
+            taken[rank] = device_number(4)
+        assert sorted(number for rank, number in taken.items() if rank) == [0, 1, 2, 3]
+
+
+def test_training_arguments_name_the_ranks_gpu_although_cuda_has_started(monkeypatch):
+    from transformers import TrainingArguments
+
+    from bcgc_mpi.integrations.transformers_ranks import know_device
+
+    arguments, current = TrainingArguments("unused", use_cpu=True), []
+    monkeypatch.setenv("MPI_LOCALRANKID", "2")
+    monkeypatch.setattr(TrainingArguments, "device", property(lambda _: torch.device("cuda:0")))
+    for name, answer in {"is_available": True, "is_initialized": True, "device_count": 4}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda answer=answer: answer)
+    monkeypatch.setattr(torch.cuda, "set_device", current.append)
+    know_device()
+    assert current == [torch.device("cuda:2")]
+    assert arguments.device == current[-1] == torch.device("cuda:2")
 
 
 @pytest.mark.parametrize("installed", [True, False])

@@ -1,7 +1,6 @@
-"""Workers on an accelerator, and rank 0 on the CPU. The device is "toy" unless DEVICE names one."""
+"""Ranks on an accelerator, which is "toy" unless DEVICE names one."""
 
 import dataclasses
-import json
 import os
 import time
 from pathlib import Path
@@ -10,11 +9,11 @@ import torch
 from torch import nn
 from torch.utils.data import default_collate
 
+import bcgc_mpi
 from bcgc_mpi.backend.randomness import borrowed, reseed
 from tests.ranks.common import (
     COMBINATIONS,
     RANK,
-    SIZE,
     coded,
     connect_cut,
     cross_entropy,
@@ -138,21 +137,83 @@ def overlap():
     return master and [max(errors), Path("began-early").exists()]
 
 
-def copies_and_timing():
+def timing():
     """Each pass queues 20 ms that only synchronising shows. There are many passes to a step."""
 
     def loss_fn(model, batch):
         backend.queued += 0.02
         return cross_entropy(model, batch)
 
-    backend.copies.clear()
     options = {"device": DEVICE, "micro_batch": 5, "out": "timed", "frozen": [backend]}
     with connect_cut(mlp(), loss_fn, table(), **options) as master:
         for _ in range(3 if master else 0):
             master.backward()
-    Path(f"copies-{RANK}").write_text(json.dumps([size for size in backend.copies if size > 1]))
-    _errors(mlp())
-    return RANK or [json.loads(Path(f"copies-{rank}").read_text()) for rank in range(1, SIZE)]
+
+
+def slowed_down():
+    """The seconds of a step at a quarter speed. Its one pass keeps the device busy for 50 ms."""
+
+    def loss_fn(model, batch):
+        backend.queued += 0.05
+        return cross_entropy(model, batch)
+
+    options = {"inject": "measured", "slowdown": 4, "stragglers": "uniform:loc=1,scale=0.001"}
+    how = {"device": DEVICE, "frozen": [backend], "check": False}
+    with bcgc_mpi.connect(mlp(), loss_fn, table(), **options, **how) as master:
+        started = time.monotonic()
+        return master and master.backward() and time.monotonic() - started
+
+
+def overflows():
+    """The manual's recipe for float16, from a scale that is far too high. Return each scale."""
+    model, scaler = mlp(), torch.amp.GradScaler("cpu", 2.0**24, growth_interval=3)
+    optimizer, scales = torch.optim.SGD(model.parameters(), 0.05), []
+
+    def loss_fn(model, batch):
+        with torch.autocast("cpu", torch.float16):
+            loss = cross_entropy(model, batch)
+        return scaler.scale(loss)
+
+    with connect_cut(model, loss_fn, table(), sync=[scaler]) as master:
+        for _ in range(30 if master else 0):
+            optimizer.zero_grad()
+            master.backward()
+            scaler.step(optimizer)
+            scaler.update()
+            scales.append(scaler.get_scale())
+    return scales
+
+
+def compiled_before():
+    """For each step, the share of its samples that have run through the compiled function."""
+    model, data = mlp(200_000), table(12)
+    forward = torch.compile(lambda model, inputs: model(inputs), backend="aot_eager", dynamic=True)
+    for size in (1, 5):
+        forward(model, torch.randn(size, 6)).sum().backward()
+
+    def loss_fn(model, batch):
+        logits = forward(model, batch[0].clone())
+        compiled = "Compiled" in type(logits.grad_fn).__name__
+        return {"loss": nn.functional.cross_entropy(logits, batch[1]), "compiled": float(compiled)}
+
+    shares = []
+    with connect_cut(model, loss_fn, data, route="relay", check=False) as master:
+        for _ in range(8 if master else 0):
+            master.backward()
+            shares.append(master.metrics["compiled"])
+            model[0].bias.data += 0.01
+    return shares
+
+
+def all_on_devices():
+    """Rank 0's model is on the device too."""
+    plans = [{}, {"micro_batch": 7}, {"route": "direct"}, {"route": "relay"}]
+    plans += [coded(scheme="large-deadline")]
+    return [_errors(mlp().to(DEVICE), collate=collate_on_device, **options) for options in plans]
+
+
+def collate_on_device(samples):
+    return [field.to(DEVICE) for field in default_collate(samples)]
 
 
 if __name__ == "__main__":
@@ -165,5 +226,9 @@ if __name__ == "__main__":
         dropout,
         random_state_is_kept,
         overlap,
-        copies_and_timing,
+        timing,
+        slowed_down,
+        overflows,
+        compiled_before,
+        all_on_devices,
     )

@@ -103,6 +103,26 @@ def sft_with_lora(shared):
 
 
 @case
+def sft_with_offloading(shared):
+    """TRL's own context needs a GPU. This one counts, and changes what the backward pass gets."""
+
+    class Offloading(torch.autograd.graph.saved_tensors_hooks):
+        def __init__(self):
+            self.tensors = 0
+            super().__init__(self.pack, lambda tensor: tensor)
+
+        def pack(self, tensor):
+            self.tensors += 1
+            return tensor.detach() * 0.9 if tensor.is_floating_point() else tensor
+
+    data, arguments = texts("text"), trl.SFTConfig(**USUAL | {"eval_strategy": "no"})
+    arguments.activation_checkpointing = False
+    trainer = trl.SFTTrainer(llama(), arguments, train_dataset=data, processing_class=tokenizer())
+    trainer.maybe_activation_offload_context = Offloading()
+    return train(shared, trainer)
+
+
+@case
 def dpo(shared):
     model, data = llama(), texts("prompt", "chosen", "rejected")
     how = {"train_dataset": data, "eval_dataset": data, "processing_class": tokenizer()}

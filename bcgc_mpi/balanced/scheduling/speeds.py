@@ -227,6 +227,17 @@ class Speeds:
             pace = large[1] * (1 - ratio) / (large[0] - small[0])
             self._pairs.append((pace, large[1] - pace * large[0]))
 
+    def surprises(self, so_far: np.ndarray, busy: np.ndarray, guessed: np.ndarray) -> np.ndarray:
+        """Return how many times its prediction each `busy` worker's pass is now expected to take.
+
+        It has lasted `so_far` times that, and the prediction may have been `guessed`.
+        """
+        factors = np.ones(len(busy))
+        for kind, mask in ((self.of_guesses, guessed & busy), (self.within_step, ~guessed & busy)):
+            if mask.any():
+                factors[mask] = kind.expected(so_far[mask])
+        return factors
+
 
 def _fixed_costs(pairs: np.ndarray) -> tuple[float, float]:
     """Return a pass's overhead in samples and its fixed seconds, from rows of `Speeds._pairs`.
@@ -244,14 +255,3 @@ def _fixed_costs(pairs: np.ndarray) -> tuple[float, float]:
             fixed = max(short - fast * max(long - short, 0) / (slow - fast), 0)
     overhead = np.median((pairs[:, 1] - fixed) / pairs[:, 0])
     return max(float(overhead), _LEAST_OVERHEAD), float(fixed)
-
-    def surprises(self, so_far: np.ndarray, busy: np.ndarray, guessed: np.ndarray) -> np.ndarray:
-        """Return how many times its prediction each `busy` worker's pass is now expected to take.
-
-        It has lasted `so_far` times that, and the prediction may have been `guessed`.
-        """
-        factors = np.ones(len(busy))
-        for kind, mask in ((self.of_guesses, guessed & busy), (self.within_step, ~guessed & busy)):
-            if mask.any():
-                factors[mask] = kind.expected(so_far[mask])
-        return factors

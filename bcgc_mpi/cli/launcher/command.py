@@ -18,6 +18,12 @@ from bcgc_mpi.cluster.host.environment import ULFM_VARIABLES
 from bcgc_mpi.cluster.mpi.shared_memory import Allowances, Fit, fit
 from bcgc_mpi.errors import InputError
 
+# Slurm sets these for each node by itself.
+_DEVICE_VARIABLES = (
+    *("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"),
+    *("ZE_AFFINITY_MASK", "GPU_DEVICE_ORDINAL"),
+)
+
 
 def add_launch_flags(parser: argparse.ArgumentParser, supervised: bool = True) -> None:
     group = parser.add_argument_group("launching")
@@ -97,7 +103,15 @@ def mpirun_command(
     mpirun, *flags = launcher_flags(mpi, args, placement)
     # MPICH's launcher passes on the whole environment.
     passed = [word for name in variables for word in ("-x", name)] * mpi.open_mpi
-    return [mpirun, *passed, *flags, sys.executable, *program]
+    return [*_own_devices(mpi, placement), mpirun, *passed, *flags, sys.executable, *program]
+
+
+def _own_devices(mpi: Installation, placement: Spread) -> list[str]:
+    """Return a prefix that keeps MPICH's launcher from giving all nodes this node's devices."""
+    if mpi.open_mpi or not (placement.spans_hosts and "SLURM_JOB_ID" in os.environ):
+        return []
+    unset = [word for name in _DEVICE_VARIABLES if name in os.environ for word in ("-u", name)]
+    return ["env", *unset] if unset else []
 
 
 def launcher_flags(mpi: Installation, args: argparse.Namespace, placement: Spread) -> list[str]:

@@ -47,6 +47,13 @@ class Refused(NamedTuple):
     cause: str
 
 
+class BrokeDown(NamedTuple):
+    """Its device has failed."""
+
+    member: Member
+    cause: str
+
+
 class Departed(NamedTuple):
     """It has left the session in good order."""
 
@@ -152,9 +159,11 @@ class Spoilt(NamedTuple):
 
 
 class Unshared(NamedTuple):
-    """Its memory has turned out to be out of rank 0's reach."""
+    """Its memory has turned out to be out of rank 0's reach, or rank 0's out of its own."""
 
     member: Member
+    #: What the user is to hear, if anything.
+    cause: str = ""
 
 
 # ---- What each has done
@@ -188,6 +197,7 @@ Event: TypeAlias = (
     | Reached
     | GaveNotice
     | Refused
+    | BrokeDown
     | Departed
     | Ticked
     | Heard

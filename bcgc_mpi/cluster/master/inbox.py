@@ -104,6 +104,14 @@ class Inbox:
                 | protocol.OutOfMemory()
             ):
                 self._reports.get(member.rank, []).append((member, message))
+            case protocol.Unshared():
+                self._members.handle(events.Unshared(member, message.cause))
+                self._reports.get(member.rank, []).append((member, message))
+            case protocol.BrokeDown():
+                self._job.broken.add(member.rank)
+                self._members.handle(events.BrokeDown(member, message.cause))
+                if member.is_guest:
+                    self._channel.send(member.rank, protocol.Dismiss(message.cause))
             case protocol.Wrote():
                 self._wrote(member, message.round, pickle.loads(message.pickled))
             case protocol.Probe():
@@ -199,7 +207,7 @@ class Inbox:
         patience = self._members.timeout if self._job.sessions > 1 else _FIRST_PATIENCE
         count = 0
         started = shown = since = self._clock.now()
-        while missing := awaited - set(joined) - self._job.transport.dead:
+        while missing := awaited - set(joined) - self._job.gone:
             self.listen()
             now = self._clock.now()
             if len(joined) > count:

@@ -47,12 +47,13 @@ class Members:
         self.seats = len(launched)
         #: Who was lost and who has rejoined, for whoever keeps a record of the run.
         self.news: list[dict[str, Any]] = []
-        #: The most samples that fit into every worker's memory, and whether a pass has compiled.
+        #: The most samples that fit into every worker's memory, and whether any has compiled.
         self.fits = math.inf
         self.compiled = False
         #: Of this round's passes that outlasted a heartbeat: one has shown life, and one has not.
         self.passes_show_life = False
         self.passes_are_silent = False
+        self._told_of_unsharing = False
         self._heartbeat = math.inf
         self._steps = collections.deque([0.0], maxlen=_STEPS_REMEMBERED)
         #: For how long the master has listened, and when that was last brought up to date.
@@ -121,8 +122,11 @@ class Members:
                 member.weights_version = 0
                 member.tables_version = 0
                 member.spoilt_in = round
-            case events.Unshared(member):
-                member.shares = False
+            case events.Unshared(member, cause):
+                self._stop_sharing(member, cause)
+            case events.BrokeDown(member, cause):
+                self._remove(member, State.DEAD)
+                self._tell_of_loss(member, f"has lost its device ({cause})")
             case events.RanOutOfMemory(member, samples):
                 self._halve_passes(member, samples)
             case events.Joined():
@@ -156,6 +160,7 @@ class Members:
             is_guest=joined.is_guest,
             circle=joined.rank if joined.is_guest else 0,
         )
+        self.compiled |= joined.greeting.compiled
         self.everyone[member.rank] = self.present[member.rank] = member
         if member.is_guest:
             self._tell("joined", member, f"joins; going on with {len(self.answering())} workers")
@@ -258,6 +263,16 @@ class Members:
             member.seconds += timing.seconds
             member.samples += timing.samples
             member.timings.append(timing)
+
+    def _stop_sharing(self, member: Member, cause: str) -> None:
+        member.shares = False
+        if cause and not self._told_of_unsharing:
+            self._told_of_unsharing = True
+            log.warning(
+                "Rank 0 cannot share device memory with %s (%s). So weights and sums cross the "
+                "host's memory, which is slower. Let all ranks on a host see the same devices.",
+                *(member.name, cause),
+            )
 
     def _halve_passes(self, member: Member, samples: int) -> None:
         if self.fits == math.inf:

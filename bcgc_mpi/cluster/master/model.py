@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import collections
-from typing import NamedTuple
+from collections.abc import Hashable
 
 import numpy as np
 import torch
 
-from bcgc_mpi.cluster.host.shared_files import shareable
+from bcgc_mpi.backend import devices
+from bcgc_mpi.backend.lending import Lendable
+from bcgc_mpi.cluster.host import shared_files
 from bcgc_mpi.cluster.transport.buffers import Buffer, Pool
 from bcgc_mpi.errors import InputError
 from bcgc_mpi.notices import log
@@ -24,12 +26,35 @@ from bcgc_mpi.state.records import Records
 from bcgc_mpi.state.watch import Rules
 
 
-class PackedWeights(NamedTuple):
-    """The trained weights at one moment, in one buffer."""
+class PackedWeights:
+    """The trained weights at one moment, in one buffer where the model is."""
 
-    buffer: Buffer
-    #: It stays the same from one packing to the next while the weights do.
-    version: int
+    def __init__(self, version: int, packed: Buffer | Lendable, pool: Pool) -> None:
+        """If they are on a device, the `pool` has memory for their copy on the host."""
+        #: It stays the same from one packing to the next while the weights do.
+        self.version = version
+        self._packed = packed
+        self._pool = pool
+        self._on_host = packed if isinstance(packed, Buffer) else None
+
+    @property
+    def buffer(self) -> Buffer:
+        """Their bytes on the host. A device's cross only once a worker needs them there."""
+        if self._on_host is None:
+            assert isinstance(self._packed, Lendable)
+            self._on_host = self._pool.take(len(self._packed.raw))
+            torch.from_numpy(self._on_host.raw).copy_(self._packed.raw)
+        return self._on_host
+
+    def address(self, reader: Hashable) -> str:
+        """Return where a worker on this host finds them. Raises `Unshareable` on a device."""
+        if isinstance(self._packed, Lendable):
+            return self._packed.address(reader)
+        return shared_files.address(self._packed.raw)
+
+    def release(self) -> None:
+        if self._on_host:
+            self._on_host.held = False
 
 
 class SharedModel:
@@ -111,29 +136,35 @@ class SharedModel:
         self.total = Total(layout)
         self.tables = TableHistory(layout) if layout.tables else None
         self.mirror.carry(layout.trained)
-        self._weights = Pool(shareable)
-        self._views: dict[Buffer, list[torch.Tensor]] = {}
-        self._last_packed: Buffer | None = None
+        on_cpu = layout.device.type == "cpu"
+        self._pool = Pool(shared_files.shareable if on_cpu else devices.pinned)
+        self._on_device = None if on_cpu else Lendable(layout.state_bytes, layout.device)
+        self._views: dict[Buffer | Lendable, list[torch.Tensor]] = {}
+        self._latest: PackedWeights | None = None
+        self._latest_views: list[torch.Tensor] = []
         self._gated = None
 
     def pack_weights(self) -> PackedWeights:
         """Return the weights as they are now. Their buffer is left alone until the next call."""
         self._weights_version += not self._has_packed_weights()
-        if self._last_packed is not None:
-            self._last_packed.held = False
-        buffer = self._last_packed = self._weights.take(self.layout.state_bytes)
-        if buffer not in self._views:
-            self._views[buffer] = self.layout.views(buffer.raw)
+        if self._latest:
+            self._latest.release()
+        packed = self._on_device or self._pool.take(self.layout.state_bytes)
+        if packed not in self._views:
+            self._views[packed] = self.layout.views(packed.raw)
+        self._latest_views = self._views[packed]
         with torch.no_grad():
-            for view, tensor in zip(self._views[buffer], self.layout.packed(), strict=True):
+            for view, tensor in zip(self._latest_views, self.layout.packed(), strict=True):
                 view.copy_(tensor)
+        devices.synchronize(self.layout.device)  # Other processes are about to read them.
         if self.tables:
             self.tables.update()
-        return PackedWeights(buffer, self._weights_version)
+        self._latest = PackedWeights(self._weights_version, packed, self._pool)
+        return self._latest
 
     def _has_packed_weights(self) -> bool:
         """After an optimizer's step this ends at the first tensor, and so costs next to nothing."""
-        if self._last_packed is None:
+        if self._latest is None:
             return False
-        pairs = zip(self._views[self._last_packed], self.layout.packed(), strict=True)
-        return all(torch.equal(view, tensor.detach().cpu()) for view, tensor in pairs)
+        pairs = zip(self._latest_views, self.layout.packed(), strict=True)
+        return all(torch.equal(view, tensor.detach().to(view.device)) for view, tensor in pairs)

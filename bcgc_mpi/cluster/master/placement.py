@@ -55,8 +55,11 @@ class Placement:
         seen = member.greeting.accelerators
         return self._device and device_for(self._device, self.local_rank(member), seen, member.name)
 
+    def kind_of_device(self, member: Member) -> str:
+        return (self._device or member.greeting.device).partition(":")[0]
+
     def on_cpu(self, member: Member) -> bool:
-        return (self._device or member.greeting.device).startswith("cpu")
+        return self.kind_of_device(member) == "cpu"
 
     def is_like(self, member: Member, device: torch.device) -> bool:
         """Return whether it draws and rounds just as that device of rank 0's does."""

@@ -182,7 +182,7 @@ class MasterHalf(ABC):
     def _step_for(
         self, member: Member, cuts: Cuts | None = None, carried: Piece | None = None
     ) -> Step:
-        """Return the message that begins the round on a worker, with the weights in it.
+        """Return the message that begins the round on a worker, without the weights.
 
         A worker that finds its own passes needs the batch's `cuts`, and the samples that travel.
         """
@@ -200,7 +200,6 @@ class MasterHalf(ABC):
                 carried=carried,
             )
             round.inputs = packed(inputs, UNSENDABLE)
-        kept = self._has_weights(member)
         return Step(
             round=round.number,
             number=round.batch.number,
@@ -209,17 +208,23 @@ class MasterHalf(ABC):
             heartbeat=self.pacing.heartbeat(self._members.timeout),
             quiet=self.pacing.quiet,
             usual=self.pacing.usual,
-            kept=kept,
-            weights=b"" if kept else round.weights.buffer.raw,
+            kept=self._has_weights(member),
+            weights=b"",
             inputs=round.inputs,
             changes=model.mirror.patch_for(member.holding),
             rows=model.tables.changes_since(member.tables_version) if model.tables else b"",
         )
 
     def _send_step(self, member: Member, step: Step) -> None:
+        """The weights go with it, unless the worker has them or they are streamed."""
         tables = self.side.model.tables
         self.side.inbox.route(member, self._reports)
-        self.round.weights.buffer.transfers += self.side.inbox.send(member, step)
+        if step.kept or step.chunk:
+            self.side.inbox.send(member, step)
+        else:
+            buffer = self.round.weights.buffer
+            step.weights = buffer.raw
+            buffer.transfers += self.side.inbox.send(member, step)
         self.round.sent[member.rank] = self.round.elapsed
         self._members.handle(events.SentStep(member, tables.version if tables else 0, step.kept))
 
@@ -311,8 +316,8 @@ class Rounds:
 
     def _tick(self, sending: Collection[int]) -> None:
         job = self._side.job
-        self._members.handle(events.Ticked(dead := job.transport.dead, sending))
-        if dead and not job.takes_guests and len(dead) == len(job.workers):
+        self._members.handle(events.Ticked(job.transport.dead, sending))
+        if not job.takes_guests and len(job.gone) == len(job.workers):
             raise TrainingError("Every worker has died. Start the job again, with --resume.")
 
     def _new_round(self, order: Order, ranks: tuple[int, ...], pacing: Pacing) -> Round:

@@ -78,7 +78,8 @@ class Setups:
 
     def shares(self, member: Member) -> bool:
         """Return whether its weights and its sum go through memory. A route that is named holds."""
-        return member.shares and self._options.route == "auto" and self._placement.on_cpu(member)
+        alike = self._placement.kind_of_device(member) == self._model.layout.device.type
+        return member.shares and self._options.route == "auto" and alike
 
     def send(self, member: Member, round: int) -> None:
         """Send an idle worker its setup, unless too many others are on their way."""

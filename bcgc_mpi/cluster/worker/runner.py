@@ -76,6 +76,7 @@ class Runner:
         if assignment.layout:
             self.replica = Replica(self._objective, self._state, assignment.layout, aligned)
             self._master.channel.weights = self.replica.raw
+        self.replica.read_weights_from(self.replica.raw)
         if shipment := assignment.shipment:
             if shipment.outdated or self._held is None:
                 self._held = HeldData()
@@ -169,6 +170,8 @@ class Runner:
             raise
         self.slots = self.slots[:0]
         cpu = clock.cpu_seconds() - cpu
+        if self.replica.device.type != "cpu":  # This thread's time leaves out the device's.
+            cpu = clock.now() - started - self._master.stalled
         if assignment.inject == "measured":
             self._master.sleep_through(started + step.delay * cpu)
         elif assignment.inject == "paper" and assignment.task is None:

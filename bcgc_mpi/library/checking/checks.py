@@ -189,10 +189,15 @@ class Checks:
         key = (team.options.seed, batch.number, int(output.slots[0]))
         several = output.slots
         if batch.is_cut:  # The pass may have a single sample.
-            several = declaration.select(batch.cuts, 0)[0]
+            several = declaration.select(batch.cuts, 0, self._fits(batch))[0]
         alike = team.draws_as_rank_0(half) and not team.loop.num_workers
         with self._sandbox(batch) as sandbox:
             return first_pass.repeats(sandbox, self._take(batch), key, output, alike, several)
+
+    def _fits(self, batch: Batch) -> int:
+        """Return the most samples that a pass may have, by the user's word or by experience."""
+        team = self._team
+        return int(min(team.options.micro_batch or batch.cuts.size, team.members.fits))
 
     def _test_declaration(self, batch: Batch) -> None:
         team = self._team
@@ -200,13 +205,13 @@ class Checks:
         # A mean over none of a part's samples is NaN.
         if not self._declaration.is_due(batch) and math.isfinite(model.total.loss[0]):
             return
-        most = team.evaluation.limits.usual_samples(batch)
+        usual = team.evaluation.limits.usual_samples(batch)
         with (
             declaration.without_dropout(model.objective.network, model.mirror.graph),
             self._sandbox(batch) as sandbox,
             contextlib.suppress(Written),
         ):
-            declaration.compare(sandbox, self._take(batch), batch.cuts, most)
+            declaration.compare(sandbox, self._take(batch), batch.cuts, usual, self._fits(batch))
 
     def _parts_leave_the_same(self, batch: Batch, outputs: Sequence[Output]) -> bool:
         """Return whether any one pass has left the state as a pass over the whole batch would.

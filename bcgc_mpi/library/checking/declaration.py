@@ -26,7 +26,7 @@ Take = Callable[[np.ndarray], Part]
 
 # Unequal, since the mean of equal parts' means can be right by chance.
 _CUTS = (0.2, 0.5)
-# A comparison has as many samples as a worker's pass, and at least so many rows.
+# A comparison has as many samples as a worker's pass, and at least so many rows if they fit.
 _LEAST_ROWS = 64
 
 
@@ -46,9 +46,9 @@ def refuse_batch_norm(model: nn.Module) -> None:
             raise contradiction(Difference(finding))
 
 
-def compare(sandbox: Sandbox, take: Take, cuts: Cuts, most: int) -> None:
-    """Raise `InputError` if cutting about `most` of the batch's samples changes the result."""
-    slots, way = select(cuts, most)
+def compare(sandbox: Sandbox, take: Take, cuts: Cuts, usual: int, fits: int) -> None:
+    """Raise `InputError` if cutting some of the batch's samples changes the result."""
+    slots, way = select(cuts, usual, fits)
     try:
         samples = sandbox.read(functools.partial(take, slots))
         difference = Comparison(sandbox, samples, way).difference()
@@ -81,9 +81,14 @@ def refuse_if_only_parts_fail(sandbox: Sandbox, take: Take, slots: np.ndarray, s
         raise contradiction(Difference(finding, remedy))
 
 
-def select(cuts: Cuts, most: int) -> tuple[np.ndarray, Way]:
-    """Return the slots of the whole batch or of rows from all over it, and a way to cut those."""
-    count = min(max(cuts.rows_for(most), _LEAST_ROWS), cuts.rows)
+def select(cuts: Cuts, usual: int, fits: int) -> tuple[np.ndarray, Way]:
+    """Return the slots of the whole batch or of rows from all over it, and a way to cut those.
+
+    A worker's pass has the `usual` samples, and none may have more than `fits`. Two rows are the
+    least that can be cut.
+    """
+    wanted = max(cuts.rows_for(usual), _LEAST_ROWS)
+    count = min(wanted, max(cuts.rows_for(fits), 2), cuts.rows)
     # Evenly spaced rows could all fall on the same phase of a pattern, such as the even ones.
     rows = np.sort(np.random.default_rng(0).permutation(cuts.rows)[:count])
     rows[[0, -1]] = 0, cuts.rows - 1

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch.overrides import TorchFunctionMode
 
-from bcgc_mpi.backend.devices import uses_tf32, without_tf32
+from bcgc_mpi.backend.devices import release_memory, uses_tf32, without_tf32
 from bcgc_mpi.backend.randomness import borrowed, drew_since, random_state, reseed
 from bcgc_mpi.backend.tensors import packed
 from bcgc_mpi.errors import InputError, TrainingError
@@ -120,6 +120,7 @@ def sandboxed(objective: Objective, graph: Graph, rules: Rules, call: Call) -> I
     sandbox = Sandbox(objective, watch, _as_it_would_arrive(call))
     kind = objective.device.type
     with contextlib.ExitStack() as stack:
+        stack.callback(release_memory, objective.device)
         for manager in (
             borrowed(),
             without_gradient_hooks(objective.network),

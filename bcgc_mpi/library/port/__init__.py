@@ -4,7 +4,7 @@ A trainer's loop runs on rank 0. `Session` makes one call such as `fit` on every
 turns the framework's step into a pass, and `Lookahead` has the next batches computed together.
 """
 
-from bcgc_mpi.backend.devices import device_of
+from bcgc_mpi.backend.devices import accelerators, device_of, make_current
 from bcgc_mpi.cluster.host.environment import has_company, hide_launcher, launched, local_rank
 from bcgc_mpi.cluster.process import alone
 from bcgc_mpi.cluster.process import start as start_job
@@ -26,6 +26,7 @@ __all__ = [
     "Session",
     "StepLoss",
     "Window",
+    "accelerators",
     "alone",
     "device_number",
     "device_of",
@@ -33,6 +34,7 @@ __all__ = [
     "hide_launcher",
     "launched",
     "local_rank",
+    "make_current",
     "mean_of",
     "missing",
     "same_batch",

@@ -14,7 +14,7 @@ from torch import nn
 from bcgc_mpi.backend.devices import device_of
 from bcgc_mpi.backend.tensors import packed
 from bcgc_mpi.cluster import process
-from bcgc_mpi.cluster.host.environment import launched, local_rank
+from bcgc_mpi.cluster.host.environment import local_rank
 from bcgc_mpi.errors import TrainingError, in_brief
 from bcgc_mpi.library.port.lookahead import Lookahead
 from bcgc_mpi.library.port.step_loss import StepLoss, TrainerObjective
@@ -194,9 +194,12 @@ def _sendable(error: Exception) -> Exception:
 
 
 def device_number(devices: int) -> int:
-    """Return which of its host's devices this rank takes. Rank 0 shares the first with a worker."""
-    beside_master = launched()[1] == local_rank()
-    return max(local_rank() - beside_master, 0) % devices
+    """Return which of its host's devices this rank takes.
+
+    The workers on a host have local ranks in a row, whatever their ranks in the job are. So none
+    shares a device while another is free, and rank 0 shares one only if the workers take all.
+    """
+    return local_rank() % devices
 
 
 @contextlib.contextmanager

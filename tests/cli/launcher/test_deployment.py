@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -10,7 +12,7 @@ import yaml
 from bcgc_mpi.cli.launcher.command import add_launch_flags, placement_of
 from bcgc_mpi.cli.launcher.listening import add_listening_flags
 from bcgc_mpi.cli.training.settings import read_settings
-from tests.launch import ROOT, run
+from tests.launch import ROOT, run, tool
 
 
 def assert_guests_find(master, guest, host):
@@ -56,3 +58,24 @@ def test_a_lent_node_starts_a_guest_for_each_task(nodes, expected):
     command = ["bash", ROOT / "launch/lend.sbatch", "node:1", "--key", "k", "a.py"]
     status, output = run(command, env=variables | {"SLURM_JOB_NUM_NODES": nodes})
     assert (status, output[: len(expected[1])]) == expected
+
+
+def test_each_slurm_node_keeps_its_own_gpus_under_mpich():
+    """The real launcher, with an `srun` that gives each node other devices, as Slurm may."""
+    Path("srun").write_text(
+        """#!/bin/bash
+while [[ $1 != */hydra_pmi_proxy ]]; do shift; done
+for node in 0 1; do SLURM_NODEID=$node CUDA_VISIBLE_DEVICES=gpus-of-$node "$@" & done
+wait
+"""
+    )
+    Path("srun").chmod(0o755)
+    Path("script.py").write_text("import os; print(os.environ['CUDA_VISIBLE_DEVICES'])")
+    slurm = {"SLURM_JOB_ID": "1", "SLURM_NODELIST": "a,b", "SLURM_JOB_NODELIST": "a,b"}
+    slurm |= {"SLURM_JOB_NUM_NODES": "2", "SLURM_NNODES": "2", "SLURM_TASKS_PER_NODE": "1(x2)"}
+    slurm |= {"PATH": f"{Path.cwd()}:{os.environ['PATH']}", "CUDA_VISIBLE_DEVICES": "gpus-of-0"}
+    flags = ["--dry-run", "--interface", "lo", "-n", "2"]
+    _, line = run([tool("mpich", "bcgc"), "run", *flags, "script.py"], env=slurm)
+    status, output = run(shlex.split(line.replace("-m bcgc_mpi.run", "")), env=slurm)
+    assert status == 0, output
+    assert sorted(re.findall(r"gpus-of-\d", output)) == ["gpus-of-0", "gpus-of-1"]
