@@ -76,6 +76,20 @@ def test_a_guest_gives_up_on_a_master_that_stays_away():
         )
 
 
+def test_a_guest_whose_device_fails_is_replaced(monkeypatch):
+    with Site() as site:
+        master = site.master(STEADY)
+        master.until(lambda: "has no worker, and waits" in master.output)
+        with monkeypatch.context() as patch:
+            patch.setenv("BAD_GPU", "1")
+            broken = site.guest(STEADY)
+        assert broken.finish() and "device has failed" in broken.output, broken.output
+        site.guest(STEADY)
+        await_busy(master, 1)
+        stop(master)
+    assert "has lost its device" in master.output
+
+
 def test_train_takes_guests_with_no_script_and_no_data_under_a_coded_plan():
     flags = [
         "--scheme",

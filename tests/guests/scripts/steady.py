@@ -17,6 +17,8 @@ model = nn.Sequential(nn.Linear(16, HIDDEN), nn.Tanh(), nn.Linear(HIDDEN, 3))
 
 
 def loss_fn(model, batch):
+    if "BAD_GPU" in os.environ:
+        raise RuntimeError("CUDA error: uncorrectable ECC error encountered")
     time.sleep(0 if bcgc_mpi.is_master() else 0.01)
     return nn.functional.cross_entropy(model(batch[0]), batch[1])
 
