@@ -25,8 +25,8 @@ import torch
 ROOT = Path(__file__).resolve().parents[1]
 #: The most seconds for each part. With the time that it takes to stop one, they stay under 480.
 PARTS = {
-    "precisions": 40,
-    "compiled": 100,
+    "precisions": 45,
+    "compiled": 85,
     "lightning": 45,
     "trainer": 55,
     "main-job": 50,

@@ -208,12 +208,14 @@ class Total:
         return found
 
     def _terms_at_home(self) -> list[torch.Tensor]:
-        """Return the terms where the model is. On a device they are one, which crosses once."""
+        """Take the terms to where the model is. On a device they are one, which crosses once."""
         if self._layout.device.type == "cpu":
             return list(map(torch.from_numpy, self._terms))
         while self._terms:
             self._add_on_device(torch.from_numpy(self._terms.pop()))
-        return [] if self._on_device is None else [self._on_device]
+        terms = [] if self._on_device is None else [self._on_device]
+        self._on_device = None  # The optimizer can use its memory.
+        return terms
 
     def _mean(
         self, number: int, terms: Sequence[torch.Tensor], outputs: Sequence[Output]

@@ -63,6 +63,7 @@ class Runner:
         self.timing = Timing()
 
     def set_up(self, assignment: Assignment, changes: bytes) -> None:
+        devices.synchronize(self._objective.device)  # Copies may still use the old buffers.
         device = assignment.resources.device
         torch.set_num_threads(assignment.resources.threads)
         if assignment.resources.give_way_to is not None:
