@@ -15,7 +15,7 @@ import numpy as np
 
 from bcgc_mpi.balanced.scheduling.arrivals import Arrivals
 from bcgc_mpi.balanced.scheduling.seats import Seats, reseat
-from bcgc_mpi.balanced.scheduling.shares import Outlook, next_passes
+from bcgc_mpi.balanced.scheduling.shares import Outlook, fitted, next_passes
 from bcgc_mpi.balanced.scheduling.sizes import Sizes
 from bcgc_mpi.balanced.scheduling.speeds import Speeds
 from bcgc_mpi.balanced.scheduling.zones import Span, Stretch, Zone, local_rows, runs, zones_of
@@ -350,7 +350,7 @@ class Scheduler:
         if len(zone.holders) == 1:  # Nothing to balance, so cut as a fixed plan would.
             count = (stop - start) // math.ceil((stop - start) / largest)
         else:
-            count = self._allowed.fitted(size, largest, stop - start)
+            count = fitted(size, self._allowed.least, largest, stop - start)
         count = min(count, largest, stop - start)
         if self._local and not nearby:  # From the end that its owner would reach last.
             start = stop - count

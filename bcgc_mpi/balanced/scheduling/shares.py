@@ -110,6 +110,14 @@ def next_passes(
     return np.where(sizes < outlook.largest, rounded, sizes)
 
 
+def fitted(wanted: float, least: int, largest: int, available: int) -> int:
+    """Return a size near the `wanted` one that leaves no crumb of the `available` rows."""
+    count = min(max(math.ceil(wanted), least), largest)
+    if not 0 < available - count < least:
+        return count
+    return available if available <= largest else max(available - least, available // 2)
+
+
 def _rounded(sizes: np.ndarray, slowness: np.ndarray) -> np.ndarray:
     """Round up as many as keep the sum, those first whom it delays least.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from bcgc_mpi.balanced.scheduling.routes import NO_LINKS, Route
@@ -25,10 +24,3 @@ class Sizes(NamedTuple):
     whole: bool = False
     #: How long weights and sums travel. A worker's last pass is to be long enough to hide its sum.
     route: Route = NO_LINKS
-
-    def fitted(self, wanted: float, largest: int, available: int) -> int:
-        """Return a size near the `wanted` one that leaves no crumb of the `available` rows."""
-        count = min(max(math.ceil(wanted), self.least), largest)
-        if not 0 < available - count < self.least:
-            return count
-        return available if available <= largest else max(available - self.least, available // 2)

@@ -317,7 +317,7 @@ class Rounds:
     def _tick(self, sending: Collection[int]) -> None:
         job = self._side.job
         self._members.handle(events.Ticked(job.transport.dead, sending))
-        if not job.takes_guests and len(job.gone) == len(job.workers):
+        if not (self._members.present or job.takes_guests) and len(job.gone) == len(job.workers):
             raise TrainingError("Every worker has died. Start the job again, with --resume.")
 
     def _new_round(self, order: Order, ranks: tuple[int, ...], pacing: Pacing) -> Round:
