@@ -22,10 +22,10 @@ FORMAT_VERSION = 1
 PREPROCESSING_VERSION = 2
 LOGS = ("steps.jsonl", "events.jsonl", "timeline.jsonl")
 RESULTS = ("summary.json", "model.safetensors")
-_FILES = ("run.json", "plan.json", "config.toml", "preprocessing.json", *LOGS, *RESULTS)
+_SETTINGS = ("run.json", "plan.json", "config.toml", "preprocessing.json")
+_FILES = (*_SETTINGS, "status.json", *LOGS, *RESULTS)
 RUN_PATTERNS = (
     *_FILES,
-    "status.json",
     "checkpoints/step-*.safetensors*",
     "tensorboard/events.out.tfevents.*",
 )

@@ -11,7 +11,9 @@ from bcgc_mpi.notices import Notices
 
 # A worker's speed is taken from so many of its latest timings.
 _LATEST = 8
+# It is named if it is so many times as slow for so many seconds. Any machine has shorter spells.
 _SLOW = 2.0
+_STAYS = 10.0
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,29 @@ def records_of(members: Members) -> list[WorkerRecord]:
     ]
 
 
-def name_the_slow(members: Members, notices: Notices) -> None:
-    """Name each worker once whose latest passes were all twice as slow as the others' usual one."""
-    measured = [member for member in members.present.values() if len(member.timings) >= _LATEST]
-    if len(measured) < 2:
-        return
-    medians = sorted(statistics.median(_paces(member)) for member in measured)
-    usual = statistics.median(medians[:-1])  # That of the rest, for any that is slower.
-    for member in measured:
-        if min(paces := _paces(member)) >= _SLOW * usual:
-            notices.warn(
-                f"Worker {member.name} stays {statistics.median(paces) / usual:.1f} times as slow "
-                "as the rest. If it should not be, see what else runs on that machine.",
+class SlowWorkers:
+    """Names each worker once whose passes all stay twice as slow as the others' usual one."""
+
+    def __init__(self, members: Members, notices: Notices) -> None:
+        self._members = members
+        self._notices = notices
+        #: Those that were slow at the latest comparison, and since when they have been.
+        self._since: dict[Member, float] = {}
+
+    def compare(self, now: float) -> None:
+        present = self._members.present.values()
+        measured = [member for member in present if len(member.timings) >= _LATEST]
+        if len(measured) < 2:
+            return
+        medians = sorted(statistics.median(_paces(member)) for member in measured)
+        usual = statistics.median(medians[:-1])  # That of the rest, for any that is slower.
+        slow = (member for member in measured if min(_paces(member)) >= _SLOW * usual)
+        self._since = {member: self._since.get(member, now) for member in slow}
+        for member in (member for member, since in self._since.items() if now - since >= _STAYS):
+            times = statistics.median(_paces(member)) / usual
+            self._notices.warn(
+                f"Worker {member.name} stays {times:.1f} times as slow as the rest. If it should "
+                "not be, see what else runs on that machine.",
                 about=member.name,
             )
 

@@ -35,7 +35,7 @@ from bcgc_mpi.library.obstacles import Obstacles, slow_looks
 from bcgc_mpi.library.plain import Computed, compute_on_rank_0
 from bcgc_mpi.library.recording.recorder import Recorder, recording
 from bcgc_mpi.library.recording.step_records import StepRecords
-from bcgc_mpi.library.roster import WorkerRecord, name_the_slow, records_of
+from bcgc_mpi.library.roster import SlowWorkers, WorkerRecord, records_of
 from bcgc_mpi.library.signals import signals_deferred
 from bcgc_mpi.library.team import Team
 from bcgc_mpi.native import rest_threads
@@ -88,6 +88,7 @@ class Workers:
         #: For steps with a gradient and for evaluations, once one of them has gone to rank 0.
         self._obstacles: dict[bool, Obstacles] = {}
         self._notices = Notices()
+        self._slow_workers = SlowWorkers(team.members, self._notices)
         self._handle_signals: Callable[[], None] | None = None
         self._looking_seconds = 0.0
         self._slow_steps = 0
@@ -251,7 +252,7 @@ class Workers:
             return Shared(Computed(sums, outputs), {}, order)
         self.team.side.warming_up = False
         if batch.number % _SPEEDS_EVERY == 0 and not self.team.injection:
-            name_the_slow(self.team.members, self._notices)
+            self._slow_workers.compare(self._clock.now())
         for observe in self.team.observers:
             observe(half.round)
         gradients = total.gradients(outputs)

@@ -116,7 +116,7 @@ def sums_on_device(tensor: torch.Tensor) -> torch.Tensor:
     raw = dense.as_strided((span(dense),), (1,)).view(torch.uint8)
     in_rows = len(raw) - len(raw) % (8 * _WIDTH)
     if not in_rows:
-        return raw
+        return raw.clone()
     # As 64-bit words: summing bytes would first widen them all, to eight times the memory.
     words = raw[:in_rows].clone() if raw.storage_offset() % 8 else raw[:in_rows]
     rows = words.view(torch.int64).view(-1, _WIDTH)

@@ -178,7 +178,11 @@ def test_each_workers_speed_and_share_and_one_notice_of_the_slow_one(caplog):
 
     def script(master, model):
         cluster.join(), cluster.join()
-        step_times(cluster, master, model, 40)
+        assert sum(step_times(cluster, master, model, 20)) < 10
+        assert "times as slow" not in caplog.text
+        seconds = 0
+        while seconds < 15:
+            seconds += sum(step_times(cluster, master, model, 8))
         return master.workers
 
     workers = cluster.run(timed(cluster, slow=[3]), script, cut="always")
