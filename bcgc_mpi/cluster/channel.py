@@ -214,7 +214,8 @@ class Channel:
         if len(buffer) > _CHUNK:
             chunks = [memoryview(buffer)[at : at + _CHUNK] for at in range(0, len(buffer), _CHUNK)]
         if rank in self.transport.dead:
-            transfer = Transfer(buffer, [None], self.clock.now())
+            transfer = Transfer(buffer, [], self.clock.now())
+            transfer.failed = True
         else:
             transfer = Transfer(
                 buffer, [call(chunk, rank, tag) for chunk in chunks], self.clock.now()

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bcgc_mpi.cluster import protocol
-from bcgc_mpi.cluster.channel import _CODECS, KINDS
+from bcgc_mpi.cluster.channel import _CODECS, KINDS, Channel
 from bcgc_mpi.cluster.mpi.transport import MpiTransport
 
 VALUES = {
@@ -53,3 +53,11 @@ def test_the_roll_call_overlooks_only_a_death(monkeypatch, code, raised):
             world.knocked(0)
     else:
         assert world.knocked(0) is False
+
+
+def test_a_transfer_with_a_dead_rank_fails_and_never_reaches_the_transport():
+    transport = types.SimpleNamespace(dead={2}, send=None, receive=None)
+    channel = Channel(transport, types.SimpleNamespace(now=lambda: 0.0))
+    for transfer in (channel.send_bytes(b"x", 2, 0), channel.receive_bytes(bytearray(1), 2, 0)):
+        assert transfer.done and transfer.failed
+    assert not channel.pending
