@@ -8,6 +8,7 @@ is synchronised, and a copy to the host that does not block arrives only after a
 import collections
 import contextlib
 import os
+import threading
 import time
 import types
 import weakref
@@ -20,6 +21,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 aten = torch.ops.aten
 # The driver's state. As a real one's, it lies in a library, which the walk does not enter.
 torch.driver = types.SimpleNamespace(counts=collections.Counter(), late_copies=[], pinned={})
+torch.driver.lock = threading.Lock()
 
 
 def counts():
@@ -36,8 +38,8 @@ def _wait():
 
 
 def _deliver():
-    with contextlib.suppress(IndexError):
-        while True:
+    with torch.driver.lock:  # A copy that another thread has taken may not have arrived yet.
+        while torch.driver.late_copies:
             torch.Tensor.copy_(*torch.driver.late_copies.pop(0))
 
 
